@@ -1,0 +1,73 @@
+"""Agents for the problems of `mf_envs`: the unified q-learner, and Stable-Baselines3 baselines.
+
+The names in `__all__` are the public interface. Each is imported on first use, so `mfq --help` needs no torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import mf_envs  # noqa: F401  (registers the ids)
+
+if TYPE_CHECKING:
+    from mf_agents.agents.base import Agent, Progress
+    from mf_agents.agents.baseline_agent import Baseline
+    from mf_agents.agents.loading import load
+    from mf_agents.agents.q_agent import QLearning
+    from mf_agents.baselines.policy import as_policy
+    from mf_agents.baselines.vec_env import CohortVecEnv
+    from mf_agents.common.errors import DivergenceError
+    from mf_agents.experiments.bound import exploitability_bound
+    from mf_agents.q_learning.data import Estimate, Points
+    from mf_agents.q_learning.estimators import Estimator
+    from mf_agents.q_learning.martingale import Batch
+    from mf_agents.q_learning.models.base import Model
+    from mf_agents.q_learning.updates.base import Update
+    from mf_agents.runs.folder import RunError
+
+__all__ = [
+    "Agent",
+    "Baseline",
+    "Batch",
+    "CohortVecEnv",
+    "DivergenceError",
+    "Estimate",
+    "Estimator",
+    "Model",
+    "Points",
+    "Progress",
+    "QLearning",
+    "RunError",
+    "Update",
+    "as_policy",
+    "exploitability_bound",
+    "load",
+]
+
+_MODULES = {
+    "Agent": "agents.base",
+    "Baseline": "agents.baseline_agent",
+    "Batch": "q_learning.martingale",
+    "CohortVecEnv": "baselines.vec_env",
+    "DivergenceError": "common.errors",
+    "Estimate": "q_learning.data",
+    "Estimator": "q_learning.estimators",
+    "Model": "q_learning.models.base",
+    "Points": "q_learning.data",
+    "Progress": "agents.base",
+    "QLearning": "agents.q_agent",
+    "RunError": "runs.folder",
+    "Update": "q_learning.updates.base",
+    "as_policy": "baselines.policy",
+    "exploitability_bound": "experiments.bound",
+    "load": "agents.loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'mf_agents' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"mf_agents.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

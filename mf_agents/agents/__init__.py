@@ -1,0 +1,1 @@
+"""The agents that users hold: a learner, its environment and its run folder together."""

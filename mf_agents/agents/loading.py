@@ -1,0 +1,88 @@
+"""From a run folder, or a configuration, to an agent."""
+
+import os
+from typing import Any
+
+from mf_agents.agents.base import Agent, stored_task
+from mf_agents.agents.origin import Origin
+from mf_agents.agents.q_agent import PART_NAMES, QLearning
+from mf_agents.q_learning.settings import Parts
+from mf_agents.runs.config import CUSTOM, RunConfig
+from mf_agents.runs.folder import CHECKPOINT, RunError, RunFolder
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    env: Any = None,
+    model: Any = None,
+    estimator: Any = None,
+    update: Any = None,
+) -> Agent:
+    """Open any run. It executes no code from the folder, so pass any part of your own that the run had.
+
+    `env` is needed only to go on training an agent that was given an environment object.
+    """
+    folder, own = RunFolder(path), {"model": model, "estimator": estimator, "update": update}
+    state = folder.read()
+    with folder.reporting_damage(CHECKPOINT):
+        config, task = RunConfig.from_dict(state["config"]), stored_task(state, None)
+        if ":" in (config.env or ""):  # Gymnasium would import the module before the colon
+            raise ValueError("A stored id names no module.")
+    if env is not None:
+        stored_task(state, env)
+    for kind, part in own.items():
+        if getattr(config, kind) == CUSTOM and part is None:
+            raise RunError(f"This run used a {kind} of your own. Pass one like it: load(path, {kind}=...).")
+        if getattr(config, kind) != CUSTOM and part is not None:
+            raise RunError(f"This run has no {kind} of your own. Drop {kind}= from load.")
+    origin = Origin(config.env, config.parameters, env)
+    agent: Agent
+    try:
+        with folder.reporting_damage(CHECKPOINT):
+            if config.algo == "q":
+                parts = Parts(
+                    *(getattr(config, k) if own[k] is None else own[k] for k in PART_NAMES),
+                    bool(config.preset),
+                )
+                agent = QLearning.__new__(QLearning)
+                agent._build(config, origin, task, parts)
+            else:
+                from mf_agents.agents.baseline_agent import Baseline
+
+                agent = Baseline.__new__(Baseline)
+                agent._build(config, origin, task)
+            agent._restore(state)
+    except RunError as error:
+        if any(part is not None for part in own.values()):
+            cause = " ".join(str(error.__cause__).split())
+            raise RunError(
+                f"The parts passed to load do not fit the run in {folder.path}: {cause}"
+            ) from error
+        raise
+    return agent
+
+
+def build(config: RunConfig) -> Agent:
+    """A new agent, with its budget planned."""
+    if config.env is None:
+        raise ValueError(
+            'Name an environment: mfq train ID, or env = "ID" in the file. mfq list shows the ids.'
+        )
+    parts = {kind: getattr(config, kind) for kind in (*PART_NAMES, "preset")}
+    common: dict[str, Any] = {
+        "seed": config.seed,
+        "parameters": config.parameters,
+        "settings": config.settings,
+    }
+    agent: Agent
+    if config.algo == "q":
+        agent = QLearning(config.env, config.objective, **parts, **common)
+    else:
+        from mf_agents.agents.baseline_agent import Baseline
+
+        if given := [kind for kind, part in parts.items() if part]:
+            raise ValueError(f"{given[0]} is a choice of the q-learner, not of {config.algo}. Drop it.")
+        agent = Baseline(config.env, config.objective, algo=config.algo, **common)
+    agent._plan(config.timesteps)
+    return agent

@@ -1,0 +1,134 @@
+"""The q-learning agent."""
+
+import dataclasses
+import warnings
+from typing import Any, Self
+
+from mf_agents.agents import presets
+from mf_agents.agents.base import Agent, Callback, choose_seed
+from mf_agents.agents.origin import Origin
+from mf_agents.common.environments import read_task
+from mf_agents.common.learner import Task
+from mf_agents.common.settings import override
+from mf_agents.q_learning import settings as recipes
+from mf_agents.q_learning.estimators import Estimator
+from mf_agents.q_learning.loop import QLearner
+from mf_agents.q_learning.models.base import Model
+from mf_agents.q_learning.rollout import Rollout
+from mf_agents.q_learning.updates.base import Update
+from mf_agents.runs.config import CUSTOM, RunConfig
+from mf_envs.checks import as_choice, as_objective
+
+PART_NAMES = {"model": recipes.MODELS, "estimator": recipes.ESTIMATORS, "update": recipes.UPDATES}
+_SMALLEST_COHORT = 16
+_MAX_ROUND_TRANSITIONS = 10_000_000
+_VALIDATION_COHORTS, _VALIDATION_COHORT_SIZE = 32, 64
+_LONE_AGENT_EPISODES = 5000
+
+
+class QLearning(Agent):
+    """The unified q-learning agent of Wei, Yu and Yuan, for the game (`"mfg"`) or the planner (`"mfc"`).
+
+    `env` is an id, with the problem's keywords in `parameters`, or a single or vector environment.
+    `model`, `estimator` and `update` are names or objects of your own. `preset="paper"` takes the paper's choices.
+    `settings` changes any of the settings that `docs/agent.md` lists.
+    """
+
+    _learner: QLearner
+
+    def __init__(
+        self,
+        env: Any,
+        objective: str = "mfg",
+        *,
+        model: str | Model | None = None,
+        estimator: str | Estimator | None = None,
+        update: str | Update | None = None,
+        preset: str | None = None,
+        seed: int | None = None,
+        parameters: dict[str, Any] | None = None,
+        settings: dict[str, Any] | None = None,
+    ) -> None:
+        origin = Origin.of(env, parameters)
+        given: dict[str, Any] = {"model": model, "estimator": estimator, "update": update}
+        chosen: dict[str, Any] = presets.default_parts(origin, preset) | {
+            kind: as_choice(kind, part, PART_NAMES[kind]) if isinstance(part, str) else part
+            for kind, part in given.items()
+            if part is not None
+        }
+        if preset and chosen["model"] != (needed := presets.default_parts(origin, preset)["model"]):
+            raise ValueError(
+                f"The paper's preset for {origin.env_id} is for model={needed!r}. Drop one of them."
+            )
+        if origin.env is not None:
+            in_cohorts = read_task(origin.env).record.cohort_size > 1
+        elif settings and "cohort_size" in settings:
+            in_cohorts = settings["cohort_size"] != 1
+        else:
+            named = chosen.get(
+                "estimator", "running-particles" if chosen["model"] == "low-rank" else "cohort"
+            )
+            in_cohorts = named == "cohort" or not isinstance(named, str)
+        running = "running-moments" if chosen["model"] == "closed-form" else "running-particles"
+        chosen.setdefault("estimator", "cohort" if in_cohorts else running)
+        chosen.setdefault("update", recipes.default_update(chosen["model"], in_cohorts))
+        parts = recipes.Parts(**chosen, paper=preset is not None)
+        told = presets.told_settings(origin, parts.model, parts.paper)
+        resolved = override(recipes.default_settings(parts, in_cohorts), told | (settings or {}))
+        names = {kind: part if isinstance(part, str) else CUSTOM for kind, part in chosen.items()}
+        config = RunConfig.from_dict(
+            {
+                "env": origin.env_id,
+                "objective": objective,
+                "preset": preset and "paper",
+                "seed": choose_seed(seed),
+            }
+            | {"parameters": origin.parameters, "settings": dataclasses.asdict(resolved), **names}
+        )
+        self._build(config, origin, origin.task(resolved.cohort_size), parts)
+        if (
+            config.objective == "mfc"
+            and parts.model != "closed-form"
+            and not (in_cohorts and names["estimator"] in ("cohort", CUSTOM))
+        ):
+            warnings.warn(
+                "An estimate that averages over past episodes hardly follows the policy being tested, so it cannot "
+                "identify the planner's effect on others: expect a policy near the game's. For the planner, use "
+                "estimator='cohort' with an id or gym.make_vec.",
+                stacklevel=2,
+            )
+
+    def _build(self, config: RunConfig, origin: Origin, task: Task, parts: recipes.Parts) -> None:
+        super().__init__(config, origin, task)
+        self._parts, self._settings = parts, override(recipes.QSettings(), config.settings)
+        self._learner = recipes.build_learner(
+            task, as_objective(config.objective), parts, self._settings, config.seed
+        )
+
+    @property
+    def parameters(self) -> dict[str, list[float]]:
+        """`theta` and `psi` of the closed form. It is empty for other models."""
+        return self._learner.model.report()
+
+    def resume(self, callback: Callback | None = None, progress_bar: bool = False) -> Self:
+        if self._settings.validate_every and not (self._handed_env or self._clock.finished):
+            env = self._origin.make(_VALIDATION_COHORTS, _VALIDATION_COHORT_SIZE)
+            self._learner.validation = Rollout(env, 1, 1)
+        return super().resume(callback, progress_bar)
+
+    def _default_budget(self) -> int:
+        steps = self._task.record.steps
+        budget = recipes.default_budget(self._parts, self._settings, self._task)
+        if self._handed_env:  # a few lanes are slow, since each step is one call
+            budget = min(budget, _LONE_AGENT_EPISODES * 4 * steps * getattr(self._env, "num_envs", 1))
+        return budget
+
+    def _choose_env_shape(self, budget: int) -> list[int]:
+        """Shrink the cohorts, and then their number, until the budget holds enough rounds."""
+        settings, steps = self._settings, self._task.record.steps
+        episodes = min(budget // settings.min_rounds, _MAX_ROUND_TRANSITIONS) // steps
+        size = min(settings.cohort_size, max(episodes // settings.test_policies, _SMALLEST_COHORT))
+        return [min(settings.test_policies, max(budget // (steps * size), 2)), size]
+
+    def _result(self) -> dict[str, Any]:
+        return super()._result() | ({"parameters": self.parameters} if self.parameters else {})

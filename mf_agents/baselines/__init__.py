@@ -1,0 +1,1 @@
+"""Stable-Baselines3 on the same environments, with the same objective."""

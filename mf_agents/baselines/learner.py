@@ -1,0 +1,241 @@
+"""Stable-Baselines3's algorithms, one episode of all agents at a time, with state that needs no pickle."""
+
+import contextlib
+import random
+import threading
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+from stable_baselines3 import A2C, PPO, SAC, TD3
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.noise import ActionNoise
+from stable_baselines3.common.vec_env import VecNormalize
+
+from mf_agents.baselines.objective import ActionUnits, EntropyBonus, Recorder
+from mf_agents.baselines.policy import SB3Policy
+from mf_agents.baselines.settings import BaselineSettings, OffPolicySettings
+from mf_agents.baselines.vec_env import CohortVecEnv
+from mf_agents.common.errors import DivergenceError
+from mf_agents.common.learner import State, Task
+from mf_agents.common.optimisers import optimiser_state, restore_optimiser
+from mf_envs.interface import Array, spawn_rng
+
+_GLOBAL_GENERATORS = threading.RLock()
+_BUFFER = ("observations", "next_observations", "actions", "rewards", "dones")
+
+
+@contextlib.contextmanager
+def _own_randomness(seed: int) -> Iterator[None]:
+    """Stable-Baselines3 draws from the global generators. Lend it seeded ones, and then put them back."""
+    with _GLOBAL_GENERATORS, torch.random.fork_rng(devices=[]):
+        before = np.random.get_state(), random.getstate()  # noqa: NPY002
+        np.random.seed(seed)  # noqa: NPY002
+        torch.default_generator.manual_seed(seed)
+        try:
+            yield
+        finally:
+            np.random.set_state(before[0])  # noqa: NPY002
+            random.setstate(before[1])
+
+
+class _Noise(ActionNoise):
+    def __init__(self, std: float, dim: int) -> None:
+        self._std, self._dim = std, dim
+
+    def __call__(self) -> Array:
+        return np.random.normal(0, self._std, self._dim)  # noqa: NPY002
+
+
+class BaselineLearner:
+    """The model is built on the spaces alone, so a run loads without its environment. `attach` plugs one in."""
+
+    def __init__(
+        self, task: Task, algo: str, objective: str, settings: BaselineSettings, lanes: int, seed: int
+    ) -> None:
+        self._task, self._settings, self._seed, self._planner = task, settings, seed, objective == "mfc"
+        self._round, self._rate = 0, settings.learning_rate
+        low, high = np.array(task.action_low, np.float32), np.array(task.action_high, np.float32)
+        spaces = SimpleNamespace(
+            num_envs=lanes,
+            public_record=task.record,
+            single_observation_space=Box(-np.inf, np.inf, (1 + task.state_dim,)),
+            single_action_space=Box(low, high),
+            render_mode=None,
+            reset=None,
+            step=None,
+        )
+        self._cohorts = CohortVecEnv(spaces, objective)
+        self._off_policy = isinstance(settings, OffPolicySettings)
+        self._unit = (
+            np.ones(task.action_dim)
+            if isinstance(settings, OffPolicySettings)
+            else settings.action_unit * (high - low) / 2
+        )
+        # Scaling SAC's rewards would change what its entropy coefficient means.
+        self._normalize = VecNormalize(
+            ActionUnits(self._cohorts, self._unit),
+            norm_reward=not self._off_policy,
+            clip_reward=np.inf,
+            gamma=task.record.discount,
+        )
+        with _own_randomness(self._next_seed("weights")):
+            self.model = self._build(algo, lanes)
+        self.model.set_logger(Logger(None, []))
+        self._policy = SB3Policy(self.model, self._normalize, self._unit)
+
+    def _build(self, algo: str, lanes: int) -> Any:
+        settings, record = self._settings, self._task.record
+        options: dict[str, Any] = {
+            "policy": "MlpPolicy",
+            "env": self._normalize,
+            "learning_rate": lambda _: self._rate,
+            "gamma": record.discount,
+            "policy_kwargs": {"net_arch": [settings.width] * 2},
+            "device": "cpu",
+        }
+        if isinstance(settings, OffPolicySettings):
+            every = _divisor_near(record.steps, settings.transitions_per_update / lanes)
+            options |= {
+                "batch_size": settings.minibatch,
+                "buffer_size": settings.buffer_size,
+                "tau": settings.tau,
+            }
+            options |= {
+                "train_freq": every,
+                "gradient_steps": max(1, round(every * lanes / settings.transitions_per_update)),
+            }
+            options["learning_starts"] = lanes * record.steps
+            if algo == "td3":
+                noise = settings.action_noise
+                return TD3(
+                    **options, action_noise=_Noise(noise, self._task.action_dim), target_policy_noise=noise
+                )
+            # An agent's own entropy is one share of its cohort's mean, like its own reward.
+            return SAC(
+                **options,
+                ent_coef=record.temperature * record.dt / (record.cohort_size if self._planner else 1),
+            )
+        options["gae_lambda"] = settings.gae_lambda
+        if algo == "a2c":
+            return A2C(
+                **options,
+                n_steps=_divisor_near(record.steps, settings.minibatch / lanes),
+                normalize_advantage=True,
+            )
+        batch = _divisor_near(lanes * record.steps, settings.minibatch)
+        return PPO(
+            **options,
+            n_steps=record.steps,
+            batch_size=batch,
+            n_epochs=settings.epochs,
+            clip_range=settings.clip_range,
+        )
+
+    def _next_seed(self, purpose: str) -> int:
+        """A resumed run has gone on to later rounds, so it replays no earlier noise."""
+        return int(spawn_rng(self._seed, f"{purpose} {self._round}").integers(2**31))
+
+    def attach(self, env: Any, budget: int) -> int:
+        if env.num_envs != self._cohorts.num_envs:
+            raise ValueError(f"This run needs num_envs={self._cohorts.num_envs}, not {env.num_envs}.")
+        self._cohorts.env = env
+        self._cohorts.seed(self._next_seed("environment"))
+        self.model.action_space.seed(self._next_seed("warm-up"))
+        self.model._last_obs = None  # so that the next round begins with a reset
+        return env.num_envs * self._task.record.steps
+
+    def learn_round(self, progress: float) -> dict[str, float]:
+        record, good = (
+            self._task.record,
+            {name: value.clone() for name, value in self.model.policy.state_dict().items()},
+        )
+        self._round += 1
+        self._rate = self._settings.learning_rate * (1 - progress)
+        recorder = Recorder(self._normalize, record.discount)
+        bonus = (
+            []
+            if self._off_policy
+            else [EntropyBonus(self._cohorts, self._normalize, self._unit, self._planner)]
+        )
+        try:
+            with _own_randomness(self._next_seed("round")):
+                self.model.learn(
+                    self._cohorts.num_envs * record.steps, [recorder, *bonus], None, reset_num_timesteps=False
+                )
+        finally:
+            if not all(parameter.isfinite().all() for parameter in self.model.policy.parameters()):
+                self.model.policy.load_state_dict(good)
+                raise DivergenceError(
+                    f"Training diverged in round {self._round}. The agent keeps its last good parameters. Lower learning_rate."
+                )
+        # The last observation is the next episode's first, which stands in for this one's.
+        observations = np.roll(recorder.observations, 1, axis=0)
+        log_probs = self._policy.sample(np.concatenate(observations), spawn_rng(self._seed, "entropy"))[1]
+        entropy = 0.0
+        if log_probs is not None:
+            entropy = -(record.discount ** np.arange(record.steps)) @ log_probs.reshape(
+                record.steps, -1
+            ).mean(axis=1)
+        return {"reward": recorder.reward + record.temperature * record.dt * float(entropy)}
+
+    def finish(self) -> None:
+        """The last parameters are the result."""
+
+    def act(self, observations: Array, rng: np.random.Generator | None) -> tuple[Array, Array | None]:
+        return self._policy.sample(observations, rng)
+
+    def _optimisers(self) -> list[torch.optim.Optimizer]:
+        model = self.model
+        return (
+            [model.actor.optimizer, model.critic.optimizer] if self._off_policy else [model.policy.optimizer]
+        )
+
+    def _statistics(self) -> list[Any]:
+        return [self._normalize.obs_rms, self._normalize.ret_rms]
+
+    def state_dict(self) -> State:
+        state = {
+            "round": self._round,
+            "timesteps": self.model.num_timesteps,
+            "weights": dict(self.model.policy.state_dict()),
+            "optimisers": [optimiser_state(optimiser) for optimiser in self._optimisers()],
+            "normalisation": [
+                {"mean": kept.mean, "var": kept.var, "count": kept.count} for kept in self._statistics()
+            ],
+        }
+        if self._off_policy:
+            buffer = self.model.replay_buffer
+            state["buffer"] = {name: getattr(buffer, name)[: buffer.size()] for name in _BUFFER}
+            state["buffer_position"] = buffer.pos
+        return state
+
+    def load_state_dict(self, state: State) -> None:
+        self._round, self.model.num_timesteps = state["round"], state["timesteps"]
+        self.model.policy.load_state_dict(
+            {name: torch.as_tensor(value) for name, value in state["weights"].items()}
+        )
+        for optimiser, stored in zip(self._optimisers(), state["optimisers"], strict=True):
+            restore_optimiser(optimiser, stored)
+        for kept, stored in zip(self._statistics(), state["normalisation"], strict=True):
+            kept.mean, kept.var, kept.count = (
+                np.asarray(stored["mean"]),
+                np.asarray(stored["var"]),
+                stored["count"],
+            )
+        if self._off_policy:
+            buffer, rows = self.model.replay_buffer, len(state["buffer"]["rewards"])
+            for name in _BUFFER:
+                getattr(buffer, name)[:rows] = state["buffer"][name]
+            buffer.pos, buffer.full = state["buffer_position"], rows == buffer.buffer_size
+
+
+def _divisor_near(whole: int, wanted: float) -> int:
+    """Updates that divide a round make every round exactly one episode."""
+    candidates = np.arange(1, min(whole, int(4 * wanted) + 1) + 1)
+    divisors = candidates[whole % candidates == 0]
+    best = int(divisors[np.abs(np.log(divisors / wanted)).argmin()])
+    return best if best > wanted / 4 else whole

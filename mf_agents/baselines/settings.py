@@ -1,0 +1,57 @@
+"""The baselines' settings. One set for each algorithm and objective serves all problems."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+DEFAULT_BUDGETS = {"ppo": 10_000_000, "a2c": 10_000_000, "sac": 1_000_000, "td3": 1_000_000}
+
+
+@dataclass(frozen=True)
+class OnPolicySettings:
+    """PPO and A2C. `action_unit` is the first standard deviation, as a share of the action's bound."""
+
+    num_envs: int = 128
+    cohort_size: int = 64
+    width: int = 64
+    learning_rate: float = 1e-3
+    action_unit: float = 0.1
+    gae_lambda: float = 0.95
+    minibatch: int = 512  # A2C: the transitions in each update
+    epochs: int = 4
+    clip_range: float = 0.2
+
+    may_be_zero: ClassVar = ("gae_lambda",)
+    shares: ClassVar = ("gae_lambda", "action_unit")
+
+
+@dataclass(frozen=True)
+class OffPolicySettings:
+    """SAC and TD3. `action_noise` is TD3's, as a share of the action's bound."""
+
+    num_envs: int = 128
+    cohort_size: int = 64
+    width: int = 64
+    learning_rate: float = 2e-3
+    minibatch: int = 256
+    transitions_per_update: int = 128
+    buffer_size: int = 200_000
+    tau: float = 0.05
+    action_noise: float = 0.05
+
+    shares: ClassVar = ("tau", "action_noise")
+
+
+BaselineSettings = OnPolicySettings | OffPolicySettings
+
+_GAME: dict[str, BaselineSettings] = {
+    "ppo": OnPolicySettings(),
+    "a2c": OnPolicySettings(minibatch=1024),
+    "sac": OffPolicySettings(),
+    "td3": OffPolicySettings(learning_rate=1e-3),
+}
+# One agent's share of a cohort's mean reward drowns in a large cohort.
+_PLANNERS_COHORT = 8
+
+
+def default_settings(algo: str, objective: str) -> BaselineSettings:
+    return replace(_GAME[algo], cohort_size=_PLANNERS_COHORT) if objective == "mfc" else _GAME[algo]

@@ -1,0 +1,63 @@
+"""The `mfq` command. It parses and prints, and imports torch only for the commands that need it."""
+
+import contextlib
+import importlib
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mf_agents.cli.parser import UsageError, make_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        options = make_parser().parse_args(arguments)
+        from mf_agents.cli.commands import COMMANDS
+
+        # As `python -m` does, so that a module in the current folder can be named.
+        if options.imports or any(":" in word for word in sys.argv[1:] + list(arguments or ())):
+            sys.path.append(str(Path.cwd()))
+        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+            warnings.showwarning = _show_warning
+            for module in options.imports:
+                importlib.import_module(module)
+            output = COMMANDS[options.command](options)
+        if hasattr(sys.stdout, "reconfigure"):
+            sys.stdout.reconfigure(errors="replace")
+        print(json.dumps(output.data, indent=2) if options.json else output.text, flush=True)
+        return output.exit_code
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 130)
+    except BrokenPipeError:
+        os.dup2(
+            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+        )  # or Python complains again as it exits
+        return 141
+    except Exception as error:
+        from mf_agents.common.errors import DivergenceError, Interrupted
+
+        if os.environ.get("MFQ_TRACEBACK") or not isinstance(
+            error, ValueError | OSError | ImportError | MemoryError | DivergenceError | Interrupted
+        ):
+            raise
+        code = (
+            128 + error.signal_number
+            if isinstance(error, Interrupted)
+            else 2
+            if isinstance(error, UsageError)
+            else 1
+        )
+        return _fail(str(error), code)
+
+
+def _fail(message: str, code: int) -> int:
+    print("mfq:", " ".join(line.strip() for line in message.splitlines()), file=sys.stderr)
+    return code
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"mfq: warning: {message}", file=sys.stderr)

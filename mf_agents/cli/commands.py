@@ -1,0 +1,261 @@
+"""Each command: from parsed options to a call, and from its result to text and JSON."""
+
+import dataclasses
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+from gymnasium.envs.registration import load_env_creator
+
+import mf_envs
+from mf_agents.cli.parser import UsageError
+from mf_agents.cli.values import parse_count, parse_pairs, parse_value
+from mf_agents.experiments.tables import Table, number
+from mf_envs.checks import as_number, as_objective
+from mf_envs.interface import OBJECTIVES
+from mf_envs.registry import make_problem, problem_ids, resolve_id
+
+_CHOICES = ("env", "objective", "algo", "model", "estimator", "update", "preset")
+
+
+class Output(NamedTuple):
+    data: Any
+    text: str
+    exit_code: int = 0
+
+
+def _problem_class(env_id: str) -> Any:
+    problem = gym.spec(resolve_id(env_id)).kwargs["problem"]
+    return load_env_creator(problem) if isinstance(problem, str) else problem
+
+
+def _keywords(env_id: str | None, pairs: list[str]) -> dict[str, Any]:
+    if env_id is None or not pairs:
+        return {}
+    points = [
+        field.name for field in dataclasses.fields(_problem_class(env_id)) if isinstance(field.default, tuple)
+    ]
+    keywords = parse_pairs("--set", pairs, points)
+    make_problem(env_id, **keywords)  # so that a stray name cannot pass for an argument of the command
+    return keywords
+
+
+def _list(options: Namespace) -> Output:
+    data, lines = [], []
+    for env_id in problem_ids():
+        problem = _problem_class(env_id)
+        summary = (problem.__doc__ or "").strip().splitlines()[0]
+        defaults = {
+            f.name: f.default
+            for f in dataclasses.fields(problem)
+            if isinstance(f.default, int | float | str | tuple)
+        }
+        data.append({"id": env_id, "summary": summary, "keywords": defaults})
+        pairs = [
+            f"{name}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
+            for name, value in defaults.items()
+        ]
+        lines += [
+            f"{env_id}: {summary}",
+            *("    " + "  ".join(pairs[i : i + 4]) for i in range(0, len(pairs), 4)),
+            "",
+        ]
+    return Output(data, "\n".join(lines[:-1]))
+
+
+def _solve(options: Namespace) -> Output:
+    keywords, solutions = _keywords(options.env, options.set), {}
+    failures: dict[str, str] = {}
+    for objective in [as_objective(options.objective)] if options.objective else OBJECTIVES:
+        try:
+            solutions[objective] = mf_envs.solve(options.env, objective, **keywords)
+        except mf_envs.NoSolutionError as error:
+            failures[objective] = str(error)
+    if not solutions:
+        raise mf_envs.NoSolutionError(" ".join(dict.fromkeys(failures.values())))
+    names = ("objective", "reward", "exploitability", "parts", "statistics", "gap", "notes")
+    data: dict[str, Any] = {
+        key: {name: getattr(found, name) for name in names} for key, found in solutions.items()
+    }
+    columns = [
+        {
+            "reward": found.reward,
+            **{f"  {name}": part for name, part in found.parts.items()},
+            "exploitability": found.exploitability,
+        }
+        | found.statistics
+        | ({} if found.gap is None else {"duality gap": found.gap})
+        for found in solutions.values()
+    ]
+    rows = [[name, *(number(column[name], 6) for column in columns)] for name in columns[0]]
+    notes = (*(note for found in solutions.values() for note in found.notes), *failures.values())
+    text = Table(resolve_id(options.env), ["", *map(str.upper, solutions)], rows, notes).text()
+    if options.objective:
+        return Output(next(iter(data.values())), text)
+    return Output(data | {objective: {"error": message} for objective, message in failures.items()}, text)
+
+
+def _train(options: Namespace) -> Output:
+    from mf_agents.runs.config import RunConfig, read_toml
+
+    flags = {name: getattr(options, name) for name in _CHOICES}
+    flags |= {
+        "timesteps": parse_count("timesteps", options.timesteps),
+        "seed": parse_count("seed", options.seed, 0),
+    }
+    flags = {name: value for name, value in flags.items() if value is not None}
+    if options.resume and (flags or options.set or options.setting or options.config or options.out):
+        raise UsageError(
+            "--resume goes on with the run's own configuration. Drop the id and the other choices."
+        )
+    config = RunConfig.from_dict((read_toml(options.config) if options.config else {}) | flags)
+    if not options.resume:
+        if config.env is None:
+            raise UsageError(
+                'Name an environment: mfq train ID, or env = "ID" in the file. mfq list shows the ids.'
+            )
+        parameters = config.parameters | _keywords(resolve_id(config.env), options.set)
+        settings = config.settings | parse_pairs("--setting", options.setting, ("target", "terminal_weights"))
+        config = dataclasses.replace(config, parameters=parameters, settings=settings)
+    every = as_number("checkpoint-every", parse_value("checkpoint-every", options.checkpoint_every))
+
+    from mf_agents.experiments import training
+
+    how = training.Options(True, options.tensorboard, every, not options.no_score)
+    result = (
+        training.resume(options.resume, how)
+        if options.resume
+        else training.train(config, options.out, options.overwrite, how)
+    )
+    lines = [f"Learnt from {result['transitions']:,} transitions in {result['seconds']:.0f} s."]
+    if "errors" in result:
+        lines.append(_parameters_table(result).text())
+    if "score" in result:
+        lines.append(_score_table(result["score"]).text())
+    return Output(result, "\n\n".join([*lines, f"Saved in {result['folder']}"]))
+
+
+def _parameters_table(result: dict[str, Any]) -> Table:
+    rows = [
+        [f"{name}_{index + 1}", f"{learnt: .4f}", f"{true: .4f}"]
+        for name, values in result["parameters"].items()
+        for index, (learnt, true) in enumerate(zip(values, result["true_parameters"][name], strict=True))
+    ]
+    errors = "   ".join(f"{name} {number(value, 3)}" for name, value in result["errors"].items())
+    return Table("Parameters", ["", " learnt", " true"], rows, ("", errors))
+
+
+def _score_table(score: dict[str, Any]) -> Table:
+    def row(name: str, value: float | None, error: float | None = None) -> list[str]:
+        return [name, number(value, 5), "" if value is None or error is None else number(error, 2)]
+
+    rows = [
+        row("reward", score["reward"], score["stderr"]),
+        *(row(f"  {name}", part) for name, part in score["parts"].items()),
+    ]
+    rows += [row("regret", score["regret"], score["stderr"])]
+    rows += [row("exploitability", score["exploitability"], score["exploitability_stderr"])]
+    if bound := score.get("exploitability_bound"):
+        rows.append(row("exploitability, a lower bound", bound["lower_bound"], bound["stderr"]))
+    rows += [row(*statistic) for statistic in score["statistics"].items()]
+    return Table(
+        f"Score, over {score['episodes']:,} episodes", ["", "value", "error"], rows, tuple(score["notes"])
+    )
+
+
+def _evaluate(options: Namespace) -> Output:
+    counts = {
+        "seed": parse_count("seed", options.seed, 0),
+        "episodes": parse_count("episodes", options.episodes),
+    }
+    counts["cohort_size"], budget = (
+        parse_count("cohort-size", options.cohort_size),
+        parse_count("timesteps", options.timesteps),
+    )
+
+    from mf_agents.agents.loading import load
+    from mf_agents.experiments.bound import exploitability_bound
+    from mf_agents.experiments.training import score_agent
+
+    agent = load(options.run)
+    config = agent._config
+    keywords = _keywords(config.env, options.set)
+    data = dataclasses.asdict(score_agent(agent, keywords, **counts))
+    if options.bound:
+        bound = exploitability_bound(
+            str(config.env),
+            agent,
+            timesteps=budget,
+            seed=counts["seed"] or 0,
+            **(config.parameters | keywords),
+        )
+        data["exploitability_bound"] = dataclasses.asdict(bound)
+    elif data["exploitability"] is None:
+        data["notes"] = [
+            *data["notes"],
+            "--bound learns a best response, for a lower bound on exploitability.",
+        ]
+    return Output(data, _score_table(data).text())
+
+
+def _plot(options: Namespace) -> Output:
+    from mf_agents.agents.loading import load
+    from mf_agents.experiments.plots import plot_run
+
+    paths = [str(path) for path in plot_run(load(options.run), options.run)]
+    return Output(paths, "\n".join(paths))
+
+
+def _compare(options: Namespace) -> Output:
+    def names(text: str) -> list[str]:
+        return text.replace(",", " ").split() or [text]
+
+    counts: dict[str, Any] = {
+        name: parse_count(name, getattr(options, name)) for name in ("seeds", "timesteps", "episodes")
+    }
+    keywords, workers = (
+        _keywords(resolve_id(options.envs[0]), options.set),
+        parse_count("workers", options.workers),
+    )
+
+    from mf_agents.experiments.compare import Comparison, compare
+
+    plan = Comparison(
+        options.envs,
+        names(options.algos),
+        names(options.objective),
+        **counts,
+        parameters=keywords,
+        imports=tuple(options.imports),
+    )
+    tables, rows = compare(plan, options.out, workers, options.scheduler)
+    text = "\n\n".join([*(table.text() for table in tables), f"Tables and report.html are in {options.out}"])
+    return Output(rows, text, int(any(row["error"] for row in rows)))
+
+
+def _reproduce(options: Namespace) -> Output:
+    seed, workers = parse_count("seed", options.seed, 0), parse_count("workers", options.workers)
+
+    from mf_agents.experiments.reproduce import reproduce
+
+    out = options.out or Path("runs/paper-quick" if options.quick else "runs/paper")
+    tables = reproduce(out, options.quick, seed or 0, workers)
+    text = "\n\n".join([*(table.text() for table in tables), f"Tables and figures are in {out}"])
+    return Output(
+        [dataclasses.asdict(table) for table in tables],
+        text,
+        int(any(note.startswith("Failed") for note in tables[0].notes)),
+    )
+
+
+COMMANDS: dict[str, Callable[[Namespace], Output]] = {
+    "list": _list,
+    "train": _train,
+    "evaluate": _evaluate,
+    "solve": _solve,
+    "plot": _plot,
+    "compare": _compare,
+    "reproduce": _reproduce,
+}

@@ -1,0 +1,40 @@
+"""Numbers, points and `name=value` pairs, as people type them."""
+
+import contextlib
+import re
+from collections.abc import Collection
+from typing import Any
+
+from mf_envs.checks import as_count
+
+
+def parse_value(name: str, text: str, is_point: bool = False) -> Any:
+    text = text.strip().replace("\N{MINUS SIGN}", "-")
+    if is_point:
+        return [parse_value(name, part) for part in re.split(r"\s*,\s*|\s+", text.strip("()[] ")) if part]
+    if re.fullmatch(r"[+-]?\d{1,3}(,\d{3})+", text) and not text.lstrip("+-").startswith("0"):
+        raise ValueError(
+            f"{name}={text} has a comma. For thousands write {text.replace(',', '_')}; a decimal comma must be a point."
+        )
+    if re.fullmatch(r"[+-]?\d*,\d+([eE][+-]?\d+)?", text):
+        raise ValueError(f"{name}={text} has a decimal comma. Write {text.replace(',', '.')}.")
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def parse_count(name: str, text: str | None, minimum: int = 1) -> int | None:
+    return None if text is None else as_count(name, parse_value(name, text), minimum)
+
+
+def parse_pairs(flag: str, pairs: list[str], points: Collection[str]) -> dict[str, Any]:
+    """`points` are the names whose values are several numbers."""
+    values = {}
+    for pair in pairs:
+        name, equals, text = pair.partition("=")
+        if not equals:
+            raise ValueError(f"{flag} takes name=value, not {pair!r}.")
+        name = name.strip().replace("-", "_")
+        values[name] = parse_value(name, text, name in points)
+    return values

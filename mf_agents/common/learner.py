@@ -1,0 +1,63 @@
+"""What an agent asks of the algorithm inside it, and what that algorithm may know."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from mf_envs.interface import Array, PublicRecord
+
+State = dict[str, Any]  # nested dicts and lists of arrays, tensors and JSON's scalars
+
+
+@dataclass(frozen=True)
+class Task:
+    """The public record and the spaces."""
+
+    record: PublicRecord
+    state_dim: int
+    action_low: tuple[float, ...]
+    action_high: tuple[float, ...]
+
+    @property
+    def action_dim(self) -> int:
+        return len(self.action_low)
+
+    def clip(self, actions: Array) -> Array:
+        return actions.clip(
+            np.array(self.action_low, actions.dtype), np.array(self.action_high, actions.dtype)
+        )
+
+
+class Learner(Protocol):
+    def attach(self, env: Any, budget: int) -> int:
+        """Prepare to learn from `env`, and return the number of transitions in a round."""
+
+    def learn_round(self, progress: float) -> dict[str, float]:
+        """Play and update once. `progress` runs from 0 towards 1 over the budget."""
+
+    def finish(self) -> None:
+        """The budget is spent."""
+
+    def act(self, observations: Array, rng: np.random.Generator | None) -> tuple[Array, Array | None]:
+        """Actions and log densities. With no generator, the policy's mean."""
+
+    def state_dict(self) -> State: ...
+
+    def load_state_dict(self, state: State) -> None: ...
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """The networks are too small to gain from threads, and one thread makes results repeatable."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,1 @@
+"""Whole jobs: train, compare, reproduce, and their tables and figures."""

@@ -1,0 +1,124 @@
+"""One cell of a comparison: train one algorithm with one seed, and score it on the way and at the end."""
+
+import dataclasses
+import hashlib
+import importlib
+import json
+import re
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import mf_envs
+from mf_agents.agents.base import Progress
+from mf_agents.agents.loading import build
+from mf_agents.common.learner import one_thread
+from mf_agents.runs.config import RunConfig
+
+IDLE = "do nothing"
+_CURVE_SHARES = (0.05, 0.1, 0.2, 0.35, 0.6)
+_CURVE_EPISODES = 2048
+_OWN_ENVS, _OWN_COHORT = 128, 64
+_SCORING_SEED = 1_000_000
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`algo` is a built-in name, `IDLE`, or a user's `module:function`. `imports` register users' problems."""
+
+    env: str
+    objective: str
+    algo: str
+    seed: int
+    timesteps: int
+    episodes: int | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+    imports: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        """A file's name, which changes with anything that would change the result."""
+        content = json.dumps(dataclasses.asdict(self) | {"imports": None}, sort_keys=True)
+        words = re.sub(r"[^A-Za-z0-9]+", "-", f"{self.env} {self.objective} {self.algo} {self.seed}")
+        return f"{words[:120]}-{hashlib.sha256(content.encode()).hexdigest()[:8]}"
+
+
+def find_algorithm(name: str) -> Any:
+    module, _, function = name.partition(":")
+    try:
+        return getattr(importlib.import_module(module), function)
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"Cannot find the algorithm {name!r}: {error}. Write module:function, from the module's folder."
+        ) from None
+
+
+def run_trial(trial: Trial) -> dict[str, Any]:
+    for module in trial.imports:
+        importlib.import_module(module)
+    curve: list[dict[str, Any]] = []
+
+    def point(policy: Any, transitions: int, seconds: float, episodes: int | None) -> dict[str, Any]:
+        score = mf_envs.evaluate(
+            trial.env, policy, seed=_SCORING_SEED + trial.seed, episodes=episodes, **trial.parameters
+        )
+        names = ("reward", "stderr", "regret", "exploitability", "exploitability_stderr", "includes_entropy")
+        return {"transitions": transitions, "seconds": seconds} | {
+            name: getattr(score, name) for name in names
+        }
+
+    def on_the_way(progress: Progress) -> None:
+        reached = sum(progress.transitions >= share * trial.timesteps for share in _CURVE_SHARES)
+        if reached > sum(
+            curve[-1]["transitions"] >= share * trial.timesteps for share in _CURVE_SHARES if curve
+        ):
+            curve.append(point(progress.agent, progress.transitions, progress.seconds, _CURVE_EPISODES))
+
+    with one_thread():
+        if trial.algo == IDLE:
+            space: Any = gym.make(trial.env, **trial.parameters).action_space
+            final = point(
+                lambda observations: np.zeros((len(observations), *space.shape)), 0, 0.0, trial.episodes
+            )
+        elif ":" in trial.algo:
+            final = point(*_train_users(trial), trial.episodes)
+        else:
+            # The closed form is told the answer's shape, so a fair comparison takes the networks.
+            model = "neural" if trial.algo == "q" else None
+            config = RunConfig(
+                trial.env,
+                trial.algo,
+                trial.objective,
+                model,
+                seed=trial.seed,
+                timesteps=trial.timesteps,
+                parameters=trial.parameters,
+            )
+            agent = build(config).resume(on_the_way)
+            final = point(agent, agent.transitions, agent.seconds, trial.episodes)
+    return {
+        "final": final,
+        "curve": [*(row for row in curve if row["transitions"] < final["transitions"]), final],
+    }
+
+
+class _Metered(gym.vector.VectorWrapper):
+    """Counts what a user's algorithm spends, so that the table shows it."""
+
+    transitions = 0
+
+    def step(self, actions: Any) -> Any:
+        result = self.env.step(actions)
+        self.transitions += self.num_envs * ("reward_rate" in result[4])
+        return result
+
+
+def _train_users(trial: Trial) -> tuple[Any, int, float]:
+    algorithm = find_algorithm(trial.algo)
+    env = _Metered(gym.make_vec(trial.env, _OWN_ENVS, cohort_size=_OWN_COHORT, **trial.parameters))
+    began = time.perf_counter()
+    policy = algorithm(env, trial.objective, trial.timesteps, trial.seed)
+    return policy, env.transitions, time.perf_counter() - began

@@ -1,0 +1,67 @@
+"""The data of one round. Its axes are the step, the test policy, and the agent that played that policy."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mf_envs.interface import Array
+
+
+class Episodes(NamedTuple):
+    """States are `[K + 1, M, n, d]`. So are actions, with zeros at the horizon; they are not yet clipped."""
+
+    states: Array
+    actions: Array
+    log_probs: Array  # [K, M, n]
+    reward_rates: Array  # [K, M, n]
+    terminal_rewards: Array  # [M, n]
+
+
+class Estimate(NamedTuple):
+    """The population under each of M test policies, as P equally likely particles: `[K + 1, M, P, .]`.
+
+    `is_cohort` says that particle i is agent i itself, which is then left out of its own population.
+    """
+
+    states: Array
+    actions: Array
+    is_cohort: bool = False
+
+
+@dataclass(frozen=True)
+class Points:
+    """Where a model is evaluated. The leading axes of all tensors broadcast against each other.
+
+    `steps` and `times` have no other axis. The rest have a last one, for the state's or the action's dimension.
+    `mean_states` and `mean_actions` are the estimated population's.
+    """
+
+    steps: Tensor
+    times: Tensor
+    states: Tensor
+    actions: Tensor
+    mean_states: Tensor
+    mean_actions: Tensor
+    extras: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # a built-in model's own
+
+    def map(self, function: Any) -> "Points":
+        tensors = {name: function(value) for name, value in vars(self).items() if name != "extras"}
+        return Points(**tensors, extras={name: function(value) for name, value in self.extras.items()})
+
+    def to(self, dtype: torch.dtype) -> "Points":
+        return self.map(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
+
+
+def make_points(states: Array, actions: Array, estimate: Estimate, dt: float) -> Points:
+    def mean(particles: Array) -> Tensor:
+        values = torch.as_tensor(particles, dtype=torch.float32)
+        if estimate.is_cohort:
+            return (values.sum(dim=2, keepdim=True) - values).div_(values.shape[2] - 1)
+        return values.mean(dim=2, keepdim=True)
+
+    steps = torch.arange(len(states))[:, None, None]
+    own = torch.as_tensor(states, dtype=torch.float32), torch.as_tensor(actions, dtype=torch.float32)
+    return Points(steps, steps.double().mul(dt).float(), *own, mean(estimate.states), mean(estimate.actions))

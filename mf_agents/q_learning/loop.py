@@ -1,0 +1,217 @@
+"""Algorithm 1: draw test policies, play them, estimate the population, form the increments, update."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from mf_agents.common.errors import DivergenceError
+from mf_agents.common.learner import State, Task
+from mf_agents.q_learning.data import Episodes, Estimate, make_points
+from mf_agents.q_learning.estimators import Estimator
+from mf_agents.q_learning.martingale import Batch
+from mf_agents.q_learning.models.base import Actor, LoopModel
+from mf_agents.q_learning.rollout import Rollout
+from mf_agents.q_learning.updates.base import Update
+from mf_envs.interface import Array, spawn_rng
+
+_KEPT_PARTICLES = 128
+_LARGEST_PARAMETER = 1e8
+_ROWS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """What a round plays if the budget allows, and how often the learnt policy is tried, to keep the best."""
+
+    episodes: int
+    cohorts: int
+    min_rounds: int
+    validate_every: int
+
+
+class QLearner:
+    def __init__(
+        self,
+        task: Task,
+        model: LoopModel,
+        estimator: Estimator,
+        update: Update,
+        schedule: Schedule,
+        seed: int,
+    ) -> None:
+        self.task, self.model, self.estimator, self.update = task, model, estimator, update
+        self._schedule, self._rng = schedule, spawn_rng(seed, "agent")
+        self._round = 0
+        self._estimate: Estimate | None = None  # under each test policy
+        # Under the learnt policy, which is what `act` meets.
+        self.flow = Estimate(
+            *(
+                np.zeros((task.record.steps + 1, 1, 2, dim), np.float32)
+                for dim in (task.state_dim, task.action_dim)
+            )
+        )
+        self._actor: Actor | None = None
+        self._good: State = {}
+        self._best: State = {}
+        self.validation: Rollout | None = None
+
+    def attach(self, env: Any, budget: int) -> int:
+        schedule, affordable = self._schedule, budget // self.task.record.steps
+        episodes = min(schedule.episodes, max(affordable // schedule.min_rounds, min(affordable, 16), 1))
+        self._rollout = Rollout(env, episodes, min(schedule.cohorts, 2))
+        return self._rollout.transitions
+
+    def learn_round(self, progress: float) -> dict[str, float]:
+        try:
+            with np.errstate(all="ignore"):  # overflow is reported below, once and in words
+                metrics = self._learn_round(progress)
+        except DivergenceError as error:
+            if self._good:
+                self._restore(self._good)
+            raise DivergenceError(
+                f"Training diverged in round {self._round}: {error}. The agent keeps its last good parameters. "
+                "Lower learning_rate, or play more agents a round."
+            ) from None
+        if self._schedule.validate_every and self._round % self._schedule.validate_every == 0:
+            metrics["validation_reward"] = self._validate()
+        return metrics | {
+            f"{name}_{index + 1}": value
+            for name, values in self.model.report().items()
+            for index, value in enumerate(values)
+        }
+
+    def _learn_round(self, progress: float) -> dict[str, float]:
+        record, model, rng = self.task.record, self.model, self._rng
+        self._round += 1
+        before = self._estimate_for(self._rollout)
+
+        tests = model.draw_tests(self._rollout.policies, self._round, rng)
+        episodes = self._rollout.play(model.actor(before, tests), rng)
+        applied = self.task.clip(episodes.actions)
+        estimate = self._checked(self.estimator.update(episodes.states, applied, rng), episodes)
+        self._keep(estimate)
+        self._good = self._policy_state()
+
+        terminal = None if model.knows_terminal_reward else torch.as_tensor(episodes.terminal_rewards)
+        points = make_points(episodes.states, applied, estimate, record.dt)
+        batch = Batch(record, points, torch.as_tensor(episodes.reward_rates), terminal, self._round, progress)
+        increments = self.update.step(model, model.prepare(batch, episodes, estimate, tests))
+        if not all(parameter.abs().max() < _LARGEST_PARAMETER for parameter in model.parameters()):
+            raise DivergenceError("the parameters blew up")
+
+        means = increments.detach().reshape(record.steps, -1).mean(dim=1) / record.dt
+        return {"reward": self._mean_reward(episodes), "residual": means.square().mean().sqrt().item()}
+
+    def _estimate_for(self, rollout: Rollout) -> Estimate:
+        """What the test policies meet while they play: the estimate from the round before."""
+        if self._estimate is None:
+            first = rollout.first_states(int(self._rng.integers(2**31)))
+            first = np.resize(first, (max(2, len(first)), first.shape[1]))  # a population is at least two
+            states = np.broadcast_to(first, (len(self.flow.states), 1, *first.shape))
+            self._keep(Estimate(states, np.zeros((*states.shape[:3], self.task.action_dim), np.float32)))
+        if self._estimate is not None and self._estimate.states.shape[1] == rollout.policies:
+            return self._estimate
+        return Estimate(*(np.repeat(array, rollout.policies, axis=1) for array in self.flow[:2]))
+
+    def _checked(self, estimate: Estimate, episodes: Episodes) -> Estimate:
+        arrays = [np.asarray(array, np.float32) for array in estimate[:2]]
+        for array, played in zip(arrays, episodes[:2], strict=True):
+            if array.ndim != 4 or array.shape[:2] + array.shape[3:] != played.shape[:2] + played.shape[3:]:
+                wanted = f"({played.shape[0]}, {played.shape[1]}, particles, {played.shape[3]})"
+                raise ValueError(f"The estimator's particles must have shape {wanted}, not {array.shape}.")
+        return Estimate(arrays[0], arrays[1], estimate.is_cohort)
+
+    def _keep(self, estimate: Estimate) -> None:
+        """Keep a bounded number of particles, shifted to the mean of them all."""
+
+        def thinned(particles: Array) -> Array:
+            if particles.shape[2] <= _KEPT_PARTICLES:
+                return np.array(particles)
+            kept = particles[:, :, np.linspace(0, particles.shape[2] - 1, _KEPT_PARTICLES).astype(int)]
+            return kept + (_mean(particles) - _mean(kept))
+
+        self._estimate = Estimate(thinned(estimate.states), thinned(estimate.actions))
+        pooled = (array.reshape(len(array), 1, -1, array.shape[3]) for array in self._estimate[:2])
+        self.flow, self._actor = Estimate(*map(thinned, pooled)), None
+
+    def _mean_reward(self, episodes: Episodes) -> float:
+        record = self.task.record
+        rates = episodes.reward_rates.mean(axis=(1, 2)) - record.temperature * episodes.log_probs.mean(
+            axis=(1, 2)
+        )
+        discounts = record.discount ** np.arange(record.steps + 1)
+        return float(discounts[:-1] @ rates * record.dt + discounts[-1] * episodes.terminal_rewards.mean())
+
+    def _validate(self) -> float:
+        rollout = self.validation or self._rollout
+        if self.validation:  # the same noise every time, so that checkpoints differ by their policy alone
+            rollout.first_states(seed=0)
+        learnt = self._learnt_actor()
+
+        def act(
+            step: int, states: Array, which: slice, rng: np.random.Generator | None
+        ) -> tuple[Array, Array]:
+            actions, log_probs = learnt(step, states.reshape(1, -1, states.shape[2]), slice(1), rng)
+            return actions.reshape(*states.shape[:2], -1), log_probs.reshape(states.shape[:2])
+
+        reward = self._mean_reward(rollout.play(act, spawn_rng(0, "validation")))
+        if reward > self._best.get("reward", -np.inf):
+            self._best = {"reward": reward, **self._policy_state()}
+        return reward
+
+    def finish(self) -> None:
+        if self._best:
+            self._restore(self._best)
+
+    def _learnt_actor(self) -> Actor:
+        self._actor = self._actor or self.model.actor(self.flow, None)
+        return self._actor
+
+    def act(self, observations: Array, rng: np.random.Generator | None) -> tuple[Array, Array]:
+        actor, steps = self._learnt_actor(), self.task.record.step_of(observations[:, 0])
+        actions, log_probs = np.empty((len(steps), self.task.action_dim)), np.empty(len(steps))
+        for step in np.flatnonzero(np.bincount(steps)):
+            agents = np.flatnonzero(steps == step)
+            for first in range(0, len(agents), _ROWS_AT_ONCE):
+                rows = agents[first : first + _ROWS_AT_ONCE]
+                drawn = actor(int(step), observations[None, rows, 1:], slice(1), rng)
+                actions[rows], log_probs[rows] = drawn[0][0], drawn[1][0]
+        return actions, log_probs
+
+    def _policy_state(self) -> State:
+        weights = {name: tensor.clone() for name, tensor in self.model.state_dict().items()}
+        return {"model": weights, "flow": list(self.flow[:2])}
+
+    def _restore(self, state: State) -> None:
+        self.model.load_state_dict({name: torch.as_tensor(value) for name, value in state["model"].items()})
+        self.flow, self._actor = Estimate(*state["flow"]), None
+
+    def state_dict(self) -> State:
+        parts = {name: getattr(getattr(self, name), "state_dict", dict)() for name in ("estimator", "update")}
+        return (
+            self._policy_state()
+            | parts
+            | {
+                "round": self._round,
+                "rng": self._rng.bit_generator.state,
+                "estimate": self._estimate and list(self._estimate[:2]),
+                "good": self._good,
+                "best": self._best,
+            }
+        )
+
+    def load_state_dict(self, state: State) -> None:
+        self._restore(state)
+        for name in ("estimator", "update"):
+            if state[name]:
+                getattr(self, name).load_state_dict(state[name])
+        self._round, self._good, self._best = state["round"], state["good"], state["best"]
+        self._rng.bit_generator.state = state["rng"]
+        self._estimate = state["estimate"] and Estimate(*state["estimate"])
+
+
+def _mean(particles: Array) -> Array:
+    # A product is much faster than NumPy's mean over an inner axis.
+    return np.full((1, particles.shape[2]), 1 / particles.shape[2], particles.dtype) @ particles

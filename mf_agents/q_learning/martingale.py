@@ -1,0 +1,79 @@
+"""The martingale increments G, whose orthogonality to test functions is what the agent learns from."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mf_agents.q_learning.data import Points
+from mf_envs.interface import PublicRecord
+
+if TYPE_CHECKING:
+    from mf_agents.q_learning.models.base import Model
+
+
+class Terms(NamedTuple):
+    """G, J and q at each transition, `[K, M, n]`, with their graphs."""
+
+    increments: Tensor
+    values: Tensor
+    q_values: Tensor
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One round of play, as an update sees it.
+
+    `points` has a row for each step and one for the end. `terminal_rewards` is None if the model itself gives
+    the value there. `round` counts from 1, and `progress` runs from 0 towards 1 over the budget.
+    """
+
+    record: PublicRecord
+    points: Points
+    reward_rates: Tensor
+    terminal_rewards: Tensor | None
+    round: int
+    progress: float
+
+    def terms(self, model: "Model") -> Terms:
+        """G = exp(-beta dt) J' - J + (r - q) dt."""
+        values = model.value(self.points)
+        q_values = model.q(self.points.map(lambda tensor: tensor[:-1]))
+        ahead = values[1:]
+        if self.terminal_rewards is not None:
+            ahead = torch.cat([values[1:-1], self.terminal_rewards[None]])
+        increments = (
+            self.record.discount * ahead - values[:-1] + (self.reward_rates - q_values) * self.record.dt
+        )
+        return Terms(increments, values[:-1], q_values)
+
+    @property
+    def discounts(self) -> Tensor:
+        return self.record.discount ** self.points.steps[:-1].to(self.reward_rates.dtype)
+
+    def first_agents(self, count: int) -> "Batch":
+        """The first few agents of each test policy."""
+        return dataclasses.replace(
+            self,
+            points=self.points.map(lambda tensor: tensor[:, :, :count]),
+            reward_rates=self.reward_rates[:, :, :count],
+            terminal_rewards=None if self.terminal_rewards is None else self.terminal_rewards[:, :count],
+        )
+
+    def chunks(self, size: int, dtype: torch.dtype) -> Iterator["Batch"]:
+        """Runs of steps with about `size` transitions each, so that memory does not grow with the batch."""
+        steps = len(self.reward_rates)
+        length = max(8, size // self.reward_rates[0].numel())
+        for first in range(0, steps, length):
+            terminal = self.terminal_rewards if first + length >= steps else None
+            yield dataclasses.replace(
+                self,
+                points=self.points.map(lambda tensor, first=first: tensor[first : first + length + 1]).to(
+                    dtype
+                ),
+                reward_rates=self.reward_rates[first : first + length].to(dtype),
+                terminal_rewards=None if terminal is None else terminal.to(dtype),
+            )

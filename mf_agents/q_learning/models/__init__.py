@@ -1,0 +1,1 @@
+"""Models of the value J and the q-function."""

@@ -1,0 +1,128 @@
+"""The interface of a model, and the hooks through which the loop drives one."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mf_agents.common.learner import Task
+from mf_agents.q_learning.data import Episodes, Estimate, Points
+from mf_agents.q_learning.martingale import Batch
+from mf_envs.interface import Array
+
+# (step, states [m, n, d], which m of the test policies, rng or None for the mean) -> actions and log densities
+Actor = Callable[[int, Array, slice, np.random.Generator | None], tuple[Array, Array]]
+
+
+class Model(Protocol):
+    """A plug-in: a `torch.nn.Module` with these three methods. Its derivatives come from autograd."""
+
+    def value(self, points: Points) -> Tensor:
+        """The decoupled value J. At the horizon the observed terminal reward stands in for it."""
+
+    def q(self, points: Points) -> Tensor:
+        """The decoupled q-function, under the test policy whose mean action is `points.mean_actions`."""
+
+    def policy(self, points: Points) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation `[..., d_a]` of the Gaussian policy that q gives."""
+
+    def parameters(self) -> Iterator[nn.Parameter]: ...
+
+
+class LoopModel(nn.Module):
+    """What the loop needs of a model. The defaults serve any Gaussian policy."""
+
+    knows_terminal_reward = False
+
+    def __init__(self, task: Task) -> None:
+        super().__init__()
+        self.task = task
+
+    def value(self, points: Points) -> Tensor:
+        raise NotImplementedError
+
+    def q(self, points: Points) -> Tensor:
+        raise NotImplementedError
+
+    def policy(self, points: Points) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def draw_tests(self, count: int, round_index: int, rng: np.random.Generator) -> Array:
+        """One row for each test policy. Here: shifts of the mean, in standard deviations."""
+        return rng.normal(0, 0.5, (count, self.task.action_dim))
+
+    def actor(self, estimate: Estimate, tests: Array | None) -> Actor:
+        """The test policies against this estimate, or with no tests, the learnt policy."""
+        dtype = next(self.parameters()).dtype
+        means = [torch.as_tensor(array.mean(axis=2, keepdims=True), dtype=dtype) for array in estimate[:2]]
+
+        @torch.no_grad()
+        def act(
+            step: int, states: Array, which: slice, rng: np.random.Generator | None
+        ) -> tuple[Array, Array]:
+            shape, steps = (*states.shape[:2], self.task.action_dim), torch.tensor([[step]])
+            own = torch.as_tensor(states, dtype=dtype), torch.zeros(shape, dtype=dtype)
+            points = Points(
+                steps, steps.to(dtype) * self.task.record.dt, *own, *(m[step, which] for m in means)
+            )
+            mean, std = (tensor.expand(shape).numpy() for tensor in self.policy(points))
+            noise = draw_noise(shape, rng)
+            shift = 0 if tests is None else tests[which, None]
+            return mean + std * (noise + shift), (standard_log_density(noise) - np.log(std)).sum(axis=-1)
+
+        return act
+
+    def prepare(self, batch: Batch, episodes: Episodes, estimate: Estimate, tests: Array) -> Batch:
+        """A last look at the round before the update."""
+        return batch
+
+    def report(self) -> dict[str, list[float]]:
+        """Parameters that are few enough to show."""
+        return {}
+
+
+class UsersModel(LoopModel):
+    def __init__(self, task: Task, inner: Any) -> None:
+        super().__init__(task)
+        missing = [name for name in ("value", "q", "policy") if not hasattr(inner, name)]
+        if missing or not isinstance(inner, nn.Module):
+            raise ValueError("A model is a name, or a torch.nn.Module with the methods value, q and policy.")
+        self.inner: Any = inner
+
+    def value(self, points: Points) -> Tensor:
+        return _checked("value", self.inner.value(points), points)
+
+    def q(self, points: Points) -> Tensor:
+        return _checked("q", self.inner.q(points), points)
+
+    def policy(self, points: Points) -> tuple[Tensor, Tensor]:
+        return self.inner.policy(points)
+
+
+def _checked(name: str, result: Tensor, points: Points) -> Tensor:
+    if result.shape != points.states.shape[:-1]:
+        raise ValueError(
+            f"model.{name} must return one number a point, shape {tuple(points.states.shape[:-1])}, not "
+            f"{tuple(result.shape)}. points.states[..., 0] drops the last axis."
+        )
+    return result
+
+
+def draw_noise(shape: tuple[int, ...], rng: np.random.Generator | None) -> Array:
+    return np.zeros(shape) if rng is None else rng.standard_normal(shape)
+
+
+def standard_log_density(noise: Array) -> Array:
+    return -0.5 * (noise * noise + math.log(2 * math.pi))
+
+
+def layer(inputs: int, outputs: int, generator: torch.Generator, gain: float = 1.0) -> nn.Linear:
+    """A linear layer that is drawn from `generator`, so that torch's global one is left alone."""
+    linear: nn.Linear = nn.Linear(inputs, outputs, device="meta")
+    for name, shape in (("weight", (outputs, inputs)), ("bias", (outputs,))):
+        values = torch.rand(shape, generator=generator, dtype=torch.float32) * 2 - 1
+        setattr(linear, name, nn.Parameter(values * gain / math.sqrt(inputs)))
+    return linear

@@ -1,0 +1,178 @@
+"""The q-learner's settings, their defaults, and the learner that they describe."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+
+from mf_agents.common.learner import Task
+from mf_agents.q_learning import estimators
+from mf_agents.q_learning.loop import QLearner, Schedule
+from mf_agents.q_learning.models.base import LoopModel, UsersModel
+from mf_agents.q_learning.models.low_rank import REWARD_SCALE, Landscape, LowRankModel
+from mf_agents.q_learning.models.neural import NeuralModel
+from mf_agents.q_learning.models.portfolio import PaperPortfolioModel, PortfolioModel
+from mf_agents.q_learning.updates.base import Update
+from mf_agents.q_learning.updates.minibatch import MinibatchAdam
+from mf_agents.q_learning.updates.newton import Newton
+from mf_agents.q_learning.updates.stochastic import AdamApproximation, Rates, StochasticApproximation
+from mf_envs.checks import as_count
+from mf_envs.interface import Objective, spawn_rng
+
+MODELS = ("closed-form", "low-rank", "neural")
+ESTIMATORS = ("cohort", "running-moments", "running-particles", "batch")
+UPDATES = ("stochastic-approximation", "newton", "adam")
+
+# The paper's rates for (theta, psi), as multiples of learning_rate = 0.01.
+_PORTFOLIO_SIZES, _PORTFOLIO_LATE_SIZES = (0.3, 2, 0.5, 1, 1, 1), (0.1, 2 / 3, 0.25, 0.5, 0.5, 0.5)
+_PORTFOLIO_DECAYS, _PORTFOLIO_LATE_ROUND = (0.41, 0.31, 0.31, 0.31, 0.31, 0.31), 15_000
+_MAX_STEP = 0.25
+_MAX_WIDTH = 4096
+
+
+@dataclass(frozen=True)
+class QSettings:
+    """`test_policies` is the paper's M. A round plays each with one cohort, or with one lone agent."""
+
+    test_policies: int = 2
+    cohort_size: int = 256
+    min_rounds: int = 200
+    learning_rate: float = 0.002
+    trace_decay: float = 0.9
+    minibatch: int = 1024
+    width: int = 64
+    control_variate: bool = True
+    particles: int = 64
+    estimator_decay: float = 0.6
+    batch_period: int = 16
+    batch_rate: float = 0.25
+    validate_every: int = 0
+    # What the closed form and the paper's preset are told. Nothing else is told anything.
+    risk_aversion: float = 0.0
+    target: tuple[float, ...] = ()
+    radius: float = 1.0
+    terminal_weights: tuple[float, ...] = ()
+
+    may_be_zero: ClassVar = ("trace_decay", "estimator_decay", "validate_every", "risk_aversion")
+    shares: ClassVar = ("trace_decay", "estimator_decay", "batch_rate")
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Each part is a built-in one's name, or a user's object."""
+
+    model: Any
+    estimator: Any
+    update: Any
+    paper: bool = False
+
+
+def default_update(model: Any, in_cohorts: bool) -> str:
+    if model == "neural":
+        return "adam"
+    return "newton" if in_cohorts and model != "low-rank" else "stochastic-approximation"
+
+
+def default_settings(parts: Parts, in_cohorts: bool) -> QSettings:
+    if parts.update == "newton":
+        settings = QSettings(test_policies=20, cohort_size=1000, min_rounds=20)
+    elif parts.model == "low-rank":
+        settings = QSettings(
+            test_policies=20, cohort_size=16, min_rounds=1, learning_rate=5e-4, validate_every=50
+        )
+    elif parts.update == "adam":
+        settings = QSettings()
+    else:
+        settings = QSettings(
+            test_policies=20, cohort_size=50, min_rounds=1, learning_rate=0.01, estimator_decay=1
+        )
+    if in_cohorts:
+        return settings
+    return dataclasses.replace(settings, cohort_size=1, test_policies=64 if parts.update == "adam" else 20)
+
+
+def default_budget(parts: Parts, settings: QSettings, task: Task) -> int:
+    steps = task.record.steps
+    if parts.model == "neural":
+        return min(10_000_000, 80_000 * steps * task.state_dim)
+    if parts.paper:
+        return (5000 if parts.model == "low-rank" else 20_000) * settings.test_policies * steps
+    return (100_000 if parts.model == "low-rank" else 400_000) * steps
+
+
+def build_learner(task: Task, objective: Objective, parts: Parts, settings: QSettings, seed: int) -> QLearner:
+    if parts.estimator == "cohort" and task.record.cohort_size == 1:
+        raise ValueError(
+            "The cohort estimator needs agents side by side. Use gym.make_vec with cohort_size of 2 or more, or "
+            "estimator='running-particles'."
+        )
+    as_count("width", settings.width, maximum=_MAX_WIDTH)
+    model = _model(task, objective, parts, settings, seed)
+    cohorts = settings.test_policies if task.record.cohort_size > 1 else 1
+    schedule = Schedule(
+        settings.test_policies * settings.cohort_size, cohorts, settings.min_rounds, settings.validate_every
+    )
+    update = _update(task, model, parts, settings, seed)
+    return QLearner(task, model, _estimator(parts.estimator, settings), update, schedule, seed)
+
+
+def _model(task: Task, objective: Objective, parts: Parts, settings: QSettings, seed: int) -> LoopModel:
+    generator = torch.Generator().manual_seed(int(spawn_rng(seed, "weights").integers(2**63)))
+    if parts.model == "neural":
+        return NeuralModel(task, objective, settings.width, settings.control_variate, generator)
+    if parts.model == "low-rank":
+        target = settings.target or (0.0,) * task.state_dim
+        if len(target) != task.state_dim or len(settings.terminal_weights) not in (0, 2):
+            raise ValueError(f"target takes {task.state_dim} numbers, and terminal_weights two.")
+        landscape = Landscape(target, settings.radius, settings.terminal_weights or None)
+        return LowRankModel(task, objective, settings.width, landscape, generator)
+    if parts.model == "closed-form":
+        if not settings.risk_aversion:
+            raise ValueError(
+                "The closed form is the portfolio's, and must be told the risk aversion. For another problem use "
+                "model='neural'; for a portfolio of your own pass settings={'risk_aversion': ...}."
+            )
+        return (PaperPortfolioModel if parts.paper else PortfolioModel)(task, settings.risk_aversion)
+    return UsersModel(task, parts.model)
+
+
+def _estimator(estimator: Any, settings: QSettings) -> estimators.Estimator:
+    if not isinstance(estimator, str):
+        if not hasattr(estimator, "update") or isinstance(estimator, type):
+            raise ValueError("An estimator is a name, or an object with update(states, actions, rng).")
+        return estimator
+    built_in: dict[str, estimators.Estimator] = {
+        "cohort": estimators.CohortEstimator(),
+        "running-moments": estimators.RunningMoments(settings.estimator_decay),
+        "running-particles": estimators.RunningParticles(settings.particles, settings.estimator_decay),
+        "batch": estimators.BatchAverage(settings.particles, settings.batch_period, settings.batch_rate),
+    }
+    return built_in[estimator]
+
+
+def _update(task: Task, model: LoopModel, parts: Parts, settings: QSettings, seed: int) -> Update:
+    rate = settings.learning_rate
+    if not isinstance(parts.update, str):
+        if not hasattr(parts.update, "step") or isinstance(parts.update, type):
+            raise ValueError("An update is a name, or an object with step(model, batch).")
+        return parts.update
+    if parts.update == "newton":
+        return Newton(model)
+    if parts.update == "adam":
+        if parts.model == "low-rank":
+            raise ValueError(
+                "The low-rank q needs whole populations, not minibatches. Use stochastic-approximation."
+            )
+        return MinibatchAdam(model, rate, settings.trace_decay, settings.minibatch, seed)
+    if parts.model in ("low-rank", "neural"):
+        # The paper divides rewards by 1000 and its loss by K. Under Adam that only changes epsilon.
+        epsilon = 1e-8 * (REWARD_SCALE**2 * task.record.steps if parts.model == "low-rank" else 1)
+        return AdamApproximation(model, Rates((rate,), (0.6,)), epsilon)
+    rates = Rates((rate,), (0.31,))
+    if parts.model == "closed-form":
+        sizes, late = (
+            tuple(rate * size for size in row) for row in (_PORTFOLIO_SIZES, _PORTFOLIO_LATE_SIZES)
+        )
+        rates = Rates(sizes, _PORTFOLIO_DECAYS, late, _PORTFOLIO_LATE_ROUND)
+    return StochasticApproximation(rates, _MAX_STEP)

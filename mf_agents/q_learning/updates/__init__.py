@@ -1,0 +1,1 @@
+"""Ways to move parameters towards the martingale conditions."""

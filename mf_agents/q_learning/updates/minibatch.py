@@ -1,0 +1,81 @@
+"""Minibatch Adam on the martingale conditions, with eligibility traces as test functions.
+
+Summed against traces of the gradients of J and q, the increments G give the same total as the gradients summed
+against a forward trace of G. So one pass regresses the change of J, and of q dt, on that forward trace.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import huber_loss
+
+from mf_agents.common.learner import State
+from mf_agents.q_learning.martingale import Batch
+from mf_agents.q_learning.models.base import Model
+from mf_agents.q_learning.updates.base import dtype_of
+from mf_agents.q_learning.updates.soap import Soap
+from mf_envs.interface import spawn_rng
+
+_CHUNK = 8192
+_WARM_UP = 0.2  # the share of the budget over which traces shorten, as J becomes worth trusting
+_LARGEST_CHANGE = 0.5  # of q in one round, as a standard deviation in temperatures
+_OUTLIER = 20.0  # mean absolute deviations; a tighter limit would hide the risk of jumps
+
+
+class MinibatchAdam:
+    def __init__(
+        self, model: Model, learning_rate: float, trace_decay: float, minibatch: int, seed: int
+    ) -> None:
+        self._learning_rate, self._trace_decay = learning_rate, trace_decay
+        self._minibatch, self._seed = minibatch, seed
+        self._optimiser = Soap(model.parameters())
+
+    def step(self, model: Model, batch: Batch) -> Tensor:
+        record, dtype = batch.record, dtype_of(model)
+        with torch.no_grad():
+            pieces = [chunk.terms(model) for chunk in batch.chunks(_CHUNK, dtype)]
+        increments, values, q_values = map(torch.cat, zip(*pieces, strict=True))
+        decay = self._trace_decay + (1 - self._trace_decay) * max(0, 1 - batch.progress / _WARM_UP)
+        traces = increments.clone()
+        for step in reversed(range(len(traces) - 1)):
+            traces[step].add_(traces[step + 1], alpha=decay * record.discount)
+        unit = traces.abs().mean().item() + 1e-12
+        targets, old = (values + traces).ravel() / unit, q_values.ravel() / record.temperature
+        wanted = _bounded(traces / (record.dt * record.temperature)).ravel()
+
+        points = batch.points.to(dtype).map(
+            lambda x: x[:-1].expand(*traces.shape, *x.shape[3:]).flatten(0, 2)
+        )
+        # Hold the rate for a third of the budget, and then let the noise settle.
+        rate = self._learning_rate * min(1, 0.02 + 1.47 * (1 - batch.progress))
+        order = torch.as_tensor(spawn_rng(self._seed, f"minibatches {batch.round}").permutation(len(old)))
+        for rows in order.tensor_split(min(max(4, round(len(order) / self._minibatch)), len(order))):
+            some = points.map(lambda tensor, rows=rows: tensor.index_select(0, rows))
+            change = model.q(some) / record.temperature - old[rows]
+            # Weighted by the new policy, the optimiser's own jitter does not widen the policy.
+            weights = change.detach().clamp(max=2).exp()
+            loss = (weights * huber_loss(change, wanted[rows], reduction="none", delta=10.0)).mean()
+            (loss + huber_loss(model.value(some) / unit, targets[rows], delta=4.0)).backward()
+            self._optimiser.step(rate)
+        return increments
+
+    def state_dict(self) -> State:
+        return self._optimiser.state_dict()
+
+    def load_state_dict(self, state: State) -> None:
+        self._optimiser.load_state_dict(state)
+
+
+def _bounded(changes: Tensor) -> Tensor:
+    """The wanted change of q over the temperature, scaled down to a safe size.
+
+    It is centred at each step across all cohorts. Within one, that would subtract an agent's effect on the others.
+    """
+
+    def mean(tensor: Tensor) -> Tensor:
+        return tensor.mean(dim=(1, 2), keepdim=True)
+
+    changes = changes - mean(changes)
+    limit = _OUTLIER * mean(changes.abs())
+    changes = changes.clamp(-limit, limit)
+    changes -= mean(changes)
+    return changes / (mean(changes.square()).sqrt() / _LARGEST_CHANGE).clamp(min=1)

@@ -1,0 +1,132 @@
+"""Newton's method on the martingale conditions `sum w Z G = 0`, for models with few parameters.
+
+Z is the gradient of J + q, and w is one over a rough variance of G. Each round takes the step that solves the
+conditions of all rounds so far, with the earlier ones linearised.
+"""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+from mf_agents.common.learner import State
+from mf_agents.q_learning.martingale import Batch
+from mf_agents.q_learning.models.base import Model
+from mf_agents.q_learning.updates.base import dtype_of
+
+MAX_PARAMETERS = 64
+_CHUNK = 60_000
+_SUBSAMPLE = 200_000
+_LARGEST_STEP = 0.4
+_SMALL_STEP = 0.15
+
+
+class Newton:
+    def __init__(self, model: Model) -> None:
+        count = sum(parameter.numel() for parameter in model.parameters())
+        if count > MAX_PARAMETERS:
+            raise ValueError(
+                f"Newton's method is for at most {MAX_PARAMETERS} parameters, not {count}. Use adam."
+            )
+        self._jacobian = torch.zeros(count, count, dtype=torch.float64)
+
+    def step(self, model: Model, batch: Batch) -> Tensor:
+        agents = batch.reward_rates.shape[2]
+        kept = min(agents, max(agents // 50, _SUBSAMPLE // batch.reward_rates[..., 0].numel(), 1))
+        sample = batch.first_agents(kept)
+        weigh, start = _Weights(sample), _flat(model)
+        if not self._jacobian.any():  # far from the root, the subsample alone shows the way
+            for _ in range(25):
+                residual, jacobian = _conditions(model, sample, weigh)[0], _jacobian(model, sample, weigh)
+                if _move(model, jacobian, residual) < _SMALL_STEP / 10:
+                    break
+        for _ in range(4):
+            residual, means = _conditions(model, batch, weigh)
+            jacobian = self._jacobian + _jacobian(model, sample, weigh) * agents / kept
+            if _move(model, jacobian, residual + self._jacobian @ (_flat(model) - start)) < _SMALL_STEP:
+                break
+        self._jacobian = jacobian
+        return means
+
+    def state_dict(self) -> State:
+        return {"jacobian": self._jacobian}
+
+    def load_state_dict(self, state: State) -> None:
+        self._jacobian = torch.as_tensor(state["jacobian"])
+
+
+class _Weights:
+    """G varies as (dJ/dx)^2 times the variance of the move, which is fitted as s0 + s1 |a|^2."""
+
+    def __init__(self, sample: Batch) -> None:
+        moves = sample.points.states.double().diff(dim=0).square().sum(dim=-1).ravel() / sample.record.dt
+        efforts = sample.points.actions[:-1].double().square().sum(dim=-1).ravel()
+        # Ratios of means over the quiet and the busy half, because jumps would sway a regression.
+        busy = efforts >= efforts.median()
+        rise = (moves[busy].mean() - moves[~busy].mean()) / (efforts[busy].mean() - efforts[~busy].mean())
+        self._slope = rise.nan_to_num(0, 0, 0).clamp(min=0).item()
+        floor = 0.2 * moves[~busy].mean().nan_to_num(1).item()
+        self._level = max((moves.mean() - self._slope * efforts.mean()).item(), 0) + floor + 1e-12
+
+    def __call__(self, model: Model, chunk: Batch) -> Tensor:
+        points, squares = chunk.points.map(lambda tensor: tensor[:-1]), torch.tensor(0.0)
+        with torch.no_grad():
+            values, nudge = model.value(points), torch.finfo(points.states.dtype).eps ** (1 / 3)
+            for direction in torch.eye(points.states.shape[-1], dtype=points.states.dtype) * nudge:
+                moved = dataclasses.replace(points, states=points.states + direction)
+                squares = squares + ((model.value(moved) - values) / nudge) ** 2
+        squares += 0.05 * squares.mean() + 1e-12
+        return chunk.discounts / (squares * (self._level + self._slope * points.actions.square().sum(dim=-1)))
+
+
+def _conditions(model: Model, batch: Batch, weigh: _Weights) -> tuple[Tensor, Tensor]:
+    """The sum of w Z G, and the mean of G at each step."""
+    parameters, residual, means = list(model.parameters()), torch.tensor(0.0, dtype=torch.float64), []
+    for chunk in batch.chunks(_CHUNK, dtype_of(model)):
+        increments, values, q_values = chunk.terms(model)
+        weighted = weigh(model, chunk) * increments.detach()
+        gradients = torch.autograd.grad(values + q_values, parameters, weighted, materialize_grads=True)
+        residual = residual + parameters_to_vector(gradients).double()
+        means.append(increments.detach().mean(dim=(1, 2)))
+    return residual, torch.cat(means)
+
+
+@torch.no_grad()
+def _jacobian(model: Model, batch: Batch, weigh: _Weights) -> Tensor:
+    """The sum of w Z dG/dp, by finite differences. Its error slows the steps, and does not move the root."""
+    centre, dtype = _flat(model), dtype_of(model)
+    nudge, jacobian = torch.finfo(dtype).eps ** (1 / 3), torch.tensor(0.0, dtype=torch.float64)
+    for chunk in batch.chunks(_CHUNK, dtype):
+        base, tests, slopes = chunk.terms(model), [], []
+        for direction in torch.eye(len(centre), dtype=torch.float64):
+            _assign(model, centre + nudge * direction)
+            moved = chunk.terms(model)
+            tests.append((moved.values - base.values + moved.q_values - base.q_values).ravel())
+            slopes.append((moved.increments - base.increments).ravel())
+        _assign(model, centre)
+        weighted = torch.stack(tests) * weigh(model, chunk).ravel()
+        jacobian = jacobian + (weighted @ torch.stack(slopes).T).double() / nudge**2
+    return jacobian
+
+
+def _move(model: Model, jacobian: Tensor, residual: Tensor) -> float:
+    """Take a damped step, and return the full step's relative size."""
+    centre = _flat(model)
+    if not (jacobian.isfinite().all() and residual.isfinite().all()):
+        _assign(model, centre * torch.nan)  # the loop reports it, and restores the last good parameters
+        return 0.0
+    change = -torch.linalg.pinv(jacobian, rtol=1e-9) @ residual
+    size = (change.abs() / centre.abs().clamp(min=1)).max().item()
+    _assign(model, centre + change * _LARGEST_STEP / max(size, _LARGEST_STEP))
+    return size
+
+
+def _flat(model: Model) -> Tensor:
+    return parameters_to_vector(model.parameters()).detach().double()
+
+
+def _assign(model: Model, flat: Tensor) -> None:
+    parameters = list(model.parameters())
+    for parameter, part in zip(parameters, flat.split([p.numel() for p in parameters]), strict=True):
+        parameter.data.copy_(part.view_as(parameter))

@@ -1,0 +1,1 @@
+"""Run folders: their configuration, their checkpoint and who may write them."""

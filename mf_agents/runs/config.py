@@ -1,0 +1,88 @@
+"""What a run is asked to do, and that as a TOML file."""
+
+import codecs
+import dataclasses
+import re
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from mf_envs.checks import as_choice, as_count, as_objective, check_keywords
+
+ALGORITHMS = ("q", "ppo", "sac", "a2c", "td3")
+CUSTOM = "custom"  # stands for a user's own model, estimator or update
+MAX_TIMESTEPS = 10**13
+_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+
+
+@dataclass(frozen=True)
+class RunConfig:
+    """`parameters` are the problem's keywords, and `settings` the algorithm's. None leaves a default."""
+
+    env: str | None = None
+    algo: str = "q"
+    objective: str = "mfg"
+    model: str | None = None
+    estimator: str | None = None
+    update: str | None = None
+    preset: str | None = None
+    seed: int = 0
+    timesteps: int | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "RunConfig":
+        names = [entry.name for entry in dataclasses.fields(cls)]
+        try:
+            check_keywords(values, names, "key")
+        except ValueError as error:
+            raise ValueError(f"{error} A problem's keywords go under [parameters].") from None
+        config = cls(**values)
+        for name in ("parameters", "settings"):
+            if not isinstance(getattr(config, name), dict):
+                raise ValueError(f"{name} must be a table: put [{name}] above its `name = value` lines.")
+        for name in ("env", "model", "estimator", "update", "preset"):
+            if not isinstance(getattr(config, name), str | None):
+                raise ValueError(f"{name} must be a name in quotes, not {getattr(config, name)!r}.")
+        timesteps = config.timesteps
+        return dataclasses.replace(
+            config,
+            algo=as_choice("algorithm", config.algo, ALGORITHMS),
+            objective=as_objective(config.objective),
+            seed=as_count("seed", config.seed, minimum=0, maximum=2**63 - 1),
+            timesteps=None if timesteps is None else as_count("timesteps", timesteps, maximum=MAX_TIMESTEPS),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.to_dict())
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = _decode(path.read_bytes(), path).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = ""
+        if comma := re.search(r"^\s*(\S+)\s*=\s*(-?\d+,\d+)\s*(#.*)?$", text, re.MULTILINE):
+            hint = (
+                f" {comma[1]} = {comma[2]} has a decimal comma: write {comma[2].replace(',', '.')}, or "
+                f"[{comma[2].replace(',', ', ')}] for a point."
+            )
+        raise ValueError(f"{path} is not valid TOML: {error}.{hint}") from None
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:  # UTF-16 with no mark
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError:
+        raise ValueError(f"{path} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from None

@@ -1,0 +1,173 @@
+"""A run folder. Its checkpoint alone holds the whole run, and every file is replaced in one step."""
+
+import contextlib
+import csv
+import io
+import json
+import os
+import platform
+import shutil
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import IO, Any
+
+from filelock import FileLock, Timeout
+
+from mf_agents.runs.checkpoint import read_state, write_state
+from mf_agents.runs.config import RunConfig
+
+FORMAT = 1
+CHECKPOINT, MANIFEST, CONFIG, RESULT, CURVE = (
+    "checkpoint.npz",
+    "run.json",
+    "config.toml",
+    "result.json",
+    "curve.csv",
+)
+FIGURES = ("parameters.png", "diagnostics.png", "reward_parts.png", "paths.png")
+TENSORBOARD = "tensorboard"
+_OURS = (CHECKPOINT, MANIFEST, CONFIG, RESULT, CURVE, *FIGURES)
+_LIBRARIES = ("mean-field-q", "gymnasium", "numpy", "torch", "stable-baselines3")
+
+
+class RunError(ValueError):
+    """A run folder is missing, damaged, too new, in use, or another run's."""
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """The old file stays whole until the new one is whole and on the disk."""
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        draft.unlink(missing_ok=True)
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(
+            error.errno, f"Could not write {path}: {error.strerror}. What was there is unchanged."
+        ) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, json.dumps(value, indent=2) + "\n")
+
+
+def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
+    def inert(value: Any) -> Any:  # a spreadsheet would run text that begins like a formula
+        return "'" + value if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+
+    text = io.StringIO()
+    writer = csv.DictWriter(
+        text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n"
+    )
+    writer.writeheader()
+    writer.writerows({name: inert(value) for name, value in row.items()} for row in rows)
+    write_text(path, text.getvalue())
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system frees the lock when its process ends, however that happens."""
+    if folder.exists() and not folder.is_dir():
+        raise RunError(f"{folder} is a file. Choose a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = FileLock(folder / ".lock").acquire(blocking=False)
+    except Timeout:
+        raise RunError(
+            f"Another process is writing {folder}. Wait for it, or choose another folder."
+        ) from None
+    with lock:
+        yield
+
+
+def library_versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for name in _LIBRARIES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
+
+
+class RunFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser()
+
+    def is_taken(self) -> bool:
+        return any((self.path / name).exists() for name in _OURS)
+
+    @contextlib.contextmanager
+    def claimed(self, run_id: str, overwrite: bool) -> Iterator[None]:
+        """Hold the folder for one run. Another run's checkpoint stays until this one's replaces it."""
+        with locked(self.path):
+            if self.is_taken() and self._owner() != run_id:
+                if not overwrite:
+                    raise RunError(
+                        f"{self.path} already holds another run's files. Choose another folder, or replace them "
+                        "with --overwrite (overwrite=True)."
+                    )
+                for name in (RESULT, *FIGURES):
+                    (self.path / name).unlink(missing_ok=True)
+                shutil.rmtree(self.path / TENSORBOARD, ignore_errors=True)
+            yield
+
+    def _owner(self) -> str | None:
+        try:
+            return self.read()["run_id"]
+        except RunError:
+            return None
+
+    def write(self, state: dict[str, Any], result: dict[str, Any]) -> None:
+        header = {"format": FORMAT, "versions": library_versions()}
+        with replacing(self.path / CHECKPOINT) as file:
+            write_state(file, header | state)
+        write_json(self.path / MANIFEST, header | {name: state[name] for name in ("run_id", "config")})
+        write_text(self.path / CONFIG, RunConfig(**state["config"]).to_toml())
+        write_csv(self.path / CURVE, state["history"])
+        write_json(self.path / RESULT, result)
+
+    def read(self) -> dict[str, Any]:
+        manifest, checkpoint = self.path / MANIFEST, self.path / CHECKPOINT
+        if not (manifest.exists() or checkpoint.exists()):
+            raise RunError(f"There is no run in {self.path}. Give the folder that training or save() wrote.")
+        if manifest.exists():  # first, since a later format may keep its checkpoint otherwise
+            with self.reporting_damage(MANIFEST):
+                self._check_format(json.loads(manifest.read_bytes())["format"])
+        with self.reporting_damage(CHECKPOINT):
+            state = read_state(checkpoint)
+            self._check_format(state["format"])
+        return state
+
+    def _check_format(self, version: int) -> None:
+        if version > FORMAT:
+            raise RunError(
+                f"The run in {self.path} has a later format ({version}) than this release reads ({FORMAT}). "
+                "Upgrade mean-field-q."
+            )
+
+    @contextlib.contextmanager
+    def reporting_damage(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except (RunError, PermissionError):
+            raise
+        except Exception as error:  # a damaged zip or JSON file fails in many ways
+            fix = (
+                "Delete that file, which only repeats the checkpoint"
+                if name == MANIFEST
+                else "Restore it from a copy"
+            )
+            raise RunError(
+                f"The run in {self.path} is damaged: {name} cannot be read ({type(error).__name__}). {fix}."
+            ) from error

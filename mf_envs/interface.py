@@ -1,0 +1,48 @@
+"""The types that problems, learners and scoring share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Objective: TypeAlias = Literal["mfg", "mfc"]
+OBJECTIVES: tuple[Objective, ...] = ("mfg", "mfc")
+
+
+@runtime_checkable
+class Policy(Protocol):
+    """Anything that draws actions for a batch of observations."""
+
+    def sample(self, observations: Array, rng: np.random.Generator) -> tuple[Array, Array | None]:
+        """Map `[N, 1 + d]` to actions `[N, d_a]` and log densities `[N]`, or None if there is no density."""
+
+
+PolicyLike: TypeAlias = Policy | Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class PublicRecord:
+    """All that a learner may know of a problem besides its spaces: `env.unwrapped.public_record`.
+
+    `temperature` is the paper's gamma and `discount` its exp(-beta dt), the factor for one step.
+    """
+
+    horizon: float
+    steps: int
+    dt: float
+    discount: float
+    temperature: float
+    cohort_size: int
+
+    def step_of(self, times: Array) -> Array:
+        """The index of the step that begins at each time."""
+        return np.clip(np.rint(times / self.dt), 0, self.steps - 1).astype(np.intp)
+
+
+def spawn_rng(seed: int | None, purpose: str) -> np.random.Generator:
+    """A stream that shares no noise with `default_rng(seed)`, nor with that of any other purpose."""
+    sequence = np.random.SeedSequence(seed, spawn_key=tuple(purpose.encode()))
+    return np.random.Generator(np.random.SFC64(sequence))

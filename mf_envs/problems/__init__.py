@@ -1,0 +1,1 @@
+"""The Problem interface, and one file a problem."""

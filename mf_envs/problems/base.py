@@ -1,0 +1,136 @@
+"""The interface of a problem: parameters, and a few functions on arrays."""
+
+import functools
+import math
+import typing
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mf_envs.checks import MAX_STEPS, as_count, as_finite_array, as_number
+from mf_envs.interface import Array, PublicRecord
+from mf_envs.populations import Population
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(ABC):
+    """A mean-field problem. Subclass it as a frozen dataclass: its fields are the environment's keywords.
+
+    States are `[N, state_dim]` and actions `[N, action_dim]`. A reward is a dict of named parts, each `[N]`.
+    In the paper, `horizon` is T, `steps` K, `discount_rate` beta, `temperature` gamma and `volatility` sigma.
+    """
+
+    horizon: float = 1.0
+    steps: int = 50
+    discount_rate: float = 0.0
+    temperature: float = 0.1
+    volatility: float = 1.0
+    action_bound: float = 10.0
+
+    state_dim: ClassVar[int] = 1
+    action_dim: ClassVar[int] = 1
+    # Names of fields with a restricted range. A subclass lists only its own.
+    positive: ClassVar[tuple[str, ...]] = ("horizon", "temperature", "action_bound")
+    non_negative: ClassVar[tuple[str, ...]] = ("discount_rate", "volatility")
+
+    @abstractmethod
+    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
+        """`count` independent starting points."""
+
+    def drift(self, time: float, states: Array, actions: Array, population: Population) -> Array:
+        """The expected velocity. By default it is the action."""
+        return actions
+
+    def noise(
+        self, time: float, states: Array, actions: Array, population: Population, rng: np.random.Generator
+    ) -> Array:
+        """The random part of one step. By default it is `volatility dW`."""
+        shocks = rng.standard_normal(states.shape)
+        shocks *= self.volatility * math.sqrt(self.dt)
+        return shocks
+
+    def reward_rates(
+        self, time: float, states: Array, actions: Array, population: Population
+    ) -> dict[str, Array]:
+        """The parts of the running reward r."""
+        return {}
+
+    def terminal_rewards(self, states: Array, population: Population) -> dict[str, Array]:
+        """The parts of the terminal reward g."""
+        return {}
+
+    def final_statistics(self, states: Array) -> dict[str, Array]:
+        """Figures `[N]` of the final states, whose means a score reports."""
+        return {}
+
+    def landmarks(self) -> dict[str, tuple[float, ...]]:
+        """Named states to mark in pictures."""
+        return {}
+
+    @functools.cached_property
+    def dt(self) -> float:
+        return self.horizon / self.steps
+
+    @functools.cached_property
+    def discount(self) -> float:
+        return math.exp(-self.discount_rate * self.dt)
+
+    def public_record(self, cohort_size: int = 1) -> PublicRecord:
+        return PublicRecord(self.horizon, self.steps, self.dt, self.discount, self.temperature, cohort_size)
+
+    def __post_init__(self) -> None:
+        hints = _type_hints(type(self))
+        for field in fields(self):
+            value = _as_type(field.name, getattr(self, field.name), hints.get(field.name))
+            object.__setattr__(self, field.name, value)
+        as_count("steps", self.steps, maximum=MAX_STEPS)
+        for ancestor in type(self).__mro__:
+            for name in vars(ancestor).get("positive", ()):
+                if getattr(self, name) <= 0:
+                    raise ValueError(f"{name} must be positive, not {getattr(self, name)}.")
+            for name in vars(ancestor).get("non_negative", ()):
+                if getattr(self, name) < 0:
+                    raise ValueError(f"{name} must be zero or more, not {getattr(self, name)}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScalarProblem(Problem):
+    """A problem in one dimension that starts from N(initial_mean, initial_std^2)."""
+
+    initial_mean: float = 0.0
+    initial_std: float = 1.0
+
+    non_negative: ClassVar[tuple[str, ...]] = ("initial_std",)
+
+    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
+        return rng.normal(self.initial_mean, self.initial_std, (count, 1))
+
+    def noise_variance(self) -> tuple[float, float]:
+        """(s0, s1) such that `noise` has the variance (s0 + s1 a^2) dt."""
+        return self.volatility**2, 0.0
+
+
+def jump_counts(mean: float, count: int, rng: np.random.Generator) -> Array | None:
+    """Independent Poisson counts `[count, 1]`, or None if all are zero."""
+    if mean > 0.5:
+        return rng.poisson(mean, (count, 1))
+    # Jumps are rare, so it is faster to draw their total and deal them out. The law is the same.
+    total = rng.poisson(mean * count)
+    return np.bincount(rng.integers(count, size=total), minlength=count)[:, None] if total else None
+
+
+@functools.cache
+def _type_hints(problem_type: type) -> dict[str, Any]:
+    return typing.get_type_hints(problem_type)
+
+
+def _as_type(name: str, value: Any, hint: Any) -> Any:
+    if hint is float:
+        return as_number(name, value)
+    if hint is int:
+        return as_count(name, value, minimum=-(2**63))
+    if typing.get_origin(hint) is tuple and set(typing.get_args(hint)) == {float}:
+        return tuple(as_finite_array(name, value, (len(typing.get_args(hint)),)).tolist())
+    return value

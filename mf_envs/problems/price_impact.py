@@ -1,0 +1,43 @@
+from dataclasses import dataclass
+from typing import ClassVar
+
+from mf_envs.interface import Array
+from mf_envs.populations import Population
+from mf_envs.problems.base import ScalarProblem
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriceImpact(ScalarProblem):
+    """Traders hold an inventory, whose price moves with their mean rate of trading.
+
+    In the game they sell. The planner has them buy, to lift the price of what they hold.
+
+    Spaces: the observation is `[t, inventory]`, and the action is the rate of buying.
+    Dynamics: `dX = a dt + volatility dW`.
+    Reward: `r = -(trading_cost/2 a^2 + holding_cost/2 x^2 - impact x u)` and `g = -terminal_cost/2 x^2`.
+    Arguments: the fields below.
+    """
+
+    volatility: float = 0.5
+    initial_mean: float = 0.5
+    initial_std: float = 0.3
+    trading_cost: float = 1.0
+    holding_cost: float = 2.0
+    impact: float = 1.75
+    terminal_cost: float = 0.3
+
+    positive: ClassVar[tuple[str, ...]] = ("trading_cost",)
+    non_negative: ClassVar[tuple[str, ...]] = ("holding_cost", "terminal_cost")
+
+    def reward_rates(
+        self, time: float, states: Array, actions: Array, population: Population
+    ) -> dict[str, Array]:
+        inventory = states[:, 0]
+        return {
+            "trading": -self.trading_cost / 2 * actions[:, 0] ** 2,
+            "holding": -self.holding_cost / 2 * inventory**2,
+            "impact": self.impact * inventory * population.mean_action[:, 0],
+        }
+
+    def terminal_rewards(self, states: Array, population: Population) -> dict[str, Array]:
+        return {"terminal": -self.terminal_cost / 2 * states[:, 0] ** 2}

@@ -1,0 +1,44 @@
+from dataclasses import dataclass
+from typing import ClassVar
+
+from mf_envs.interface import Array
+from mf_envs.populations import Population
+from mf_envs.problems.base import ScalarProblem
+
+
+@dataclass(frozen=True, kw_only=True)
+class SystemicRisk(ScalarProblem):
+    """Banks borrow and lend, and their reserves revert to the mean.
+
+    After Carmona, Fouque and Sun. The population enters the dynamics. Game and planner agree.
+
+    Spaces: the observation is `[t, log reserve]`, and the action is the rate of borrowing.
+    Dynamics: `dX = (mean_reversion (m - x) + a) dt + volatility dW`.
+    Reward: `r = -(a^2/2 - incentive a (m - x) + deviation_cost/2 (m - x)^2)` and
+    `g = -terminal_cost/2 (m - x)^2`.
+    Arguments: the fields below.
+    """
+
+    action_bound: float = 20.0
+    mean_reversion: float = 1.0
+    incentive: float = 1.0
+    deviation_cost: float = 10.0
+    terminal_cost: float = 0.0
+
+    non_negative: ClassVar[tuple[str, ...]] = ("mean_reversion", "deviation_cost", "terminal_cost")
+
+    def drift(self, time: float, states: Array, actions: Array, population: Population) -> Array:
+        return self.mean_reversion * (population.mean_state - states) + actions
+
+    def reward_rates(
+        self, time: float, states: Array, actions: Array, population: Population
+    ) -> dict[str, Array]:
+        action, shortfall = actions[:, 0], (population.mean_state - states)[:, 0]
+        return {
+            "effort": -0.5 * action**2,
+            "incentive": self.incentive * action * shortfall,
+            "deviation": -self.deviation_cost / 2 * shortfall**2,
+        }
+
+    def terminal_rewards(self, states: Array, population: Population) -> dict[str, Array]:
+        return {"terminal": -self.terminal_cost / 2 * (population.mean_state - states)[:, 0] ** 2}

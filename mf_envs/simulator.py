@@ -1,0 +1,148 @@
+"""The one array simulator behind every view."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from mf_envs.checks import as_array, as_finite_array
+from mf_envs.interface import Array, PolicyLike
+from mf_envs.populations import Cohorts, Population
+from mf_envs.problems.base import Problem
+
+
+class Company:
+    """Whom the agents meet over an episode."""
+
+    cohort_size = 1
+
+    def begin(self, rng: np.random.Generator, forget: bool) -> None:
+        """Fix the population for a new episode."""
+
+    def at(self, step: int, states: Array, actions: Array) -> Population:
+        raise NotImplementedError
+
+    def record(self, step: int, states: Array, actions: Array) -> None:
+        """Note where the agents were and what they did."""
+
+    def memory(self) -> dict[str, Array]:
+        """What must be saved between episodes to go on later."""
+        return {}
+
+    def restore(self, memory: dict[str, Array]) -> None:
+        """The inverse of `memory`."""
+
+
+class OwnCohort(Company):
+    def __init__(self, cohort_size: int) -> None:
+        self.cohort_size = cohort_size
+
+    def at(self, step: int, states: Array, actions: Array) -> Population:
+        return Cohorts(states, actions, self.cohort_size)
+
+
+class Outcome(NamedTuple):
+    """One step for all agents. `terminal_parts` is None before the last step."""
+
+    actions: Array
+    rate_parts: dict[str, Array]
+    terminal_parts: dict[str, Array] | None
+
+
+class Simulator:
+    def __init__(self, problem: Problem, count: int, company: Company) -> None:
+        self.problem, self.count, self.company = problem, count, company
+        self.step_index = -1
+        self.states = np.empty((0, problem.state_dim))
+        self._rng = self._side_rng = np.random.default_rng(0)
+
+    @property
+    def finished(self) -> bool:
+        return self.step_index == self.problem.steps
+
+    def reset(self, source: np.random.Generator, forget: bool = False) -> None:
+        # Streams of their own: a policy seeded like the environment must not share its noise.
+        seeds = np.random.SeedSequence(source.integers(2**63, size=2).tolist()).spawn(2)
+        self._rng, self._side_rng = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
+        self.company.begin(self._side_rng, forget)
+        self.states = np.asarray(self.problem.initial_states(self.count, self._rng), np.float64)
+        self.step_index = 0
+
+    def observations(self) -> Array:
+        observations = np.empty((self.count, 1 + self.problem.state_dim), np.float32)
+        observations[:, 0] = self.problem.horizon if self.finished else self.step_index * self.problem.dt
+        observations[:, 1:] = self.states
+        return observations
+
+    def check_started(self) -> None:
+        if self.step_index < 0:
+            raise ResetNeeded("No episode has begun. Call reset() first.")
+
+    def checked_actions(self, actions: object, shape: tuple[int, ...]) -> Array:
+        """`[count, d_a]`, clipped to the bound."""
+        array, bound = as_array("The action", actions, shape), self.problem.action_bound
+        # One cheap number rules out NaN, infinity and, for a few agents, the need to clip.
+        squares = np.vdot(array, array)
+        if not squares <= bound * bound:
+            if not math.isfinite(squares):
+                as_finite_array("The action", array, shape)
+            array.clip(-bound, bound, out=array)
+        return array.reshape(self.count, -1)
+
+    def advance(self, actions: Array) -> Outcome:
+        """Take one step with checked actions."""
+        step, states = self.step_index, self.states
+        next_states, rates = self._transition(step, states, actions, self._rng)
+        self.company.record(step, states, actions)
+        self.states, self.step_index = next_states, step + 1
+        if step + 1 < self.problem.steps:
+            return Outcome(actions, rates, None)
+        idle = np.zeros_like(actions)
+        terminal = self.problem.terminal_rewards(next_states, self.company.at(step + 1, next_states, idle))
+        self.company.record(step + 1, next_states, idle)
+        return Outcome(actions, rates, terminal)
+
+    def play(self, policy: PolicyLike, rng: np.random.Generator) -> tuple[Outcome, Array | None]:
+        """Take one step with a policy. Also return its log densities, if it has any."""
+        observations = self.observations()
+        if hasattr(policy, "sample"):
+            drawn = policy.sample(observations, rng)
+            if not (isinstance(drawn, tuple) and len(drawn) == 2):
+                raise ValueError("policy.sample(observations, rng) must return (actions, log_probs).")
+            actions, log_probs = drawn
+        else:
+            actions, log_probs = policy(observations), None
+        if log_probs is not None:
+            log_probs = as_finite_array("The policy's log_probs", log_probs, (self.count,))
+        return self.advance(self.checked_actions(actions, (self.count, self.problem.action_dim))), log_probs
+
+    def peek(self, step: int, states: Array, actions: Array) -> tuple[Array, dict[str, Array]]:
+        """A transition that leaves the episode, and its noise, as they were."""
+        return self._transition(step, states, actions, self._side_rng)
+
+    def _transition(
+        self, step: int, states: Array, actions: Array, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, Array]]:
+        problem, population = self.problem, self.company.at(step, states, actions)
+        time = step * problem.dt
+        moved = states + problem.drift(time, states, actions, population) * problem.dt
+        moved += problem.noise(time, states, actions, population, rng)
+        return moved, problem.reward_rates(time, states, actions, population)
+
+
+def total(parts: dict[str, Array], count: int) -> Array:
+    """The sum of a reward's parts, as a fresh array."""
+    summed = np.zeros(count)
+    for part in parts.values():
+        summed += part
+    return summed
+
+
+def check_policy(policy: object) -> None:
+    if not (hasattr(policy, "sample") or callable(policy)):
+        raise ValueError(
+            "A policy is an object with sample(observations, rng), or a function from a batch of observations "
+            f"to actions, not {type(policy).__name__}. For a Stable-Baselines3 model, pass "
+            "mf_agents.as_policy(model); for a solution, its .policy."
+        )

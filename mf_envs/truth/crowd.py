@@ -1,0 +1,255 @@
+"""The crowd's optimum and equilibrium, by L-BFGS on the dual of the planner's problem.
+
+With the kernel factored as S'S, the crowd costs w |S mu|^2, the largest over phi of w (2 phi . S mu - |phi|^2).
+For a fixed phi the planner faces one agent's problem, whose value bounds the optimum from above.
+The game is the planner's problem with half the crowd's weight.
+"""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from mf_envs.interface import OBJECTIVES, Array, Objective
+from mf_envs.kernels import SPACING
+from mf_envs.problems.crowd import CrowdAversion
+from mf_envs.simulator import Company
+from mf_envs.truth import crowd_cache
+from mf_envs.truth.crowd_grid import CrowdGrid, Movement, Response
+from mf_envs.truth.crowd_policy import GridPolicy
+from mf_envs.truth.solution import Flow, NoSolutionError, Solution
+
+_MAX_EDGE_MASS = 1e-4
+_MAX_SHARE_AT_BOUND = 5e-3
+_PASSES_BY_STAGE = (15, 150, 150)
+
+
+class _Point(NamedTuple):
+    dual: Array
+    response: Response
+    movement: Movement
+    embedded: Array
+    gap: float
+
+
+class _Crowding(NamedTuple):
+    """A population that answers the one question that the crowd asks."""
+
+    values: Array
+
+    def kernel_mean(self, radius: float) -> Array:
+        return self.values
+
+
+class _LatticeCompany(Company):
+    def __init__(self, grid: CrowdGrid, embedded: Array) -> None:
+        self._grid, self._embedded = grid, embedded
+
+    def at(self, step: int, states: Array, actions: Array) -> Any:
+        across, up = self._grid.features_at(states[:, 0], states[:, 1])
+        return _Crowding(((across @ self._embedded[step]) * up).sum(axis=1))
+
+
+class CrowdSolver:
+    cohort_size = 1024
+    max_transitions = 10_000_000
+    shares_noise = False  # paths from one point part ways at the first step
+
+    def __init__(self, problem: CrowdAversion) -> None:
+        self._problem, self._grid = problem, CrowdGrid(problem)
+        self._weights = (problem.dt * problem.discount ** np.arange(problem.steps))[:, None, None]
+        # Temperature times horizon is a scale of reward that follows a change of units.
+        self._tolerance = 1e-4 * problem.temperature * problem.horizon
+        self.target_error = 70 * self._tolerance
+        self._solved: dict[Objective, tuple[Solution, Company]] = {}
+
+    def solve(self, objective: Objective, progress_bar: bool = False) -> Solution:
+        if objective not in self._solved:
+            cached = crowd_cache.read(self._problem, objective)
+            self.solve_from(objective, cached, crowd_cache.cache_folder(), progress_bar)
+        return self._solved[objective][0]
+
+    def company(self, objective: Objective) -> Company:
+        self.solve(objective, progress_bar=True)
+        return self._solved[objective][1]
+
+    def summarise(self, states: Array, actions: Array) -> Array:
+        features = self._grid.features_at(states[..., 0], states[..., 1])
+        return (features[0].swapaxes(1, 2) @ features[1] / states.shape[1]).astype(np.float32)
+
+    def best_rewards(self, summaries: Array) -> Array:
+        weight, pooled = self._problem.crowd_weight, summaries[:, :-1].mean(axis=0, dtype=np.float64)
+        response = self._grid.respond(weight * pooled)
+        gradient = -weight * self._weights * self._grid.embed(self._grid.move(response).masses[:-1])
+        # A best response also exploits the sampling noise of the flow, twice as much in half the sample.
+        halves = [self._grid.respond(weight * summaries[half::2, :-1].mean(axis=0)).reward for half in (0, 1)]
+        return (
+            2 * response.reward
+            - np.mean(halves)
+            + np.array([np.vdot(gradient, group[:-1] - pooled) for group in summaries])
+        )
+
+    def solve_from(
+        self, objective: Objective, start: tuple[Array, float] | None, folder: Path, progress_bar: bool
+    ) -> None:
+        weight = self._problem.crowd_weight * (1 if objective == "mfc" else 0.5)
+        dual, widening = start or (None, 1.0)
+        bar = tqdm(
+            desc=f"Solving the {objective}", unit=" passes", delay=2, disable=None if progress_bar else True
+        )
+        with bar, threadpool_limits(1):
+            while True:
+                grid = CrowdGrid(self._problem, widening)
+                point = self._minimise(grid, weight, dual, bar)
+                if _edge_mass(point.movement) < _MAX_EDGE_MASS or widening > 1:
+                    break
+                widening, dual = 1.5, None
+            if point.dual is not dual:
+                crowd_cache.write(self._problem, objective, point.dual, widening, folder)
+            solution = self._describe(grid, objective, weight, point)
+        for note in solution.notes:
+            warnings.warn(note, stacklevel=4)
+        self._solved[objective] = solution, _LatticeCompany(grid, grid.embed(point.movement.masses))
+
+    def _visit(self, grid: CrowdGrid, weight: float, dual: Array, windows: Array | None = None) -> _Point:
+        response = grid.respond(2 * weight * dual, windows)
+        movement = grid.move(response)
+        embedded = grid.embed(movement.masses[:-1])
+        return _Point(
+            dual, response, movement, embedded, weight * self._inner(dual - embedded, dual - embedded)
+        )
+
+    def _inner(self, first: Array, second: Array) -> float:
+        return float(np.vdot(self._weights * first, second))
+
+    def _minimise(self, grid: CrowdGrid, weight: float, dual: Array | None, bar: Any) -> _Point:
+        shape = (self._problem.steps, *map(len, grid.lattice))
+        if dual is None or dual.shape != shape or not np.isfinite(dual).all():
+            dual = np.zeros(shape)
+        point = self._visit(grid, weight, dual)
+        for passes in _PASSES_BY_STAGE:
+            if point.gap < 3 * self._tolerance:
+                break
+            # A stage skips the moves that nobody makes. The check after it allows them all.
+            speeds = np.abs(point.movement.speeds).max(axis=1)
+            used = np.where(speeds > 1e-5, np.abs(np.arange(speeds.shape[1]) - grid.window), 0).max(axis=1)
+            windows = np.minimum(used + used // 4 + 1, grid.window) if point.dual.any() else None
+            point = self._visit(grid, weight, self._descend(grid, weight, point.dual, windows, passes, bar))
+        return point
+
+    def _descend(
+        self, grid: CrowdGrid, weight: float, start: Array, windows: Array | None, passes: int, bar: Any
+    ) -> Array:
+        scale = np.sqrt(self._weights)  # in these units the dual's quadratic term is the same at every step
+        damping, gaps = self._stiffness(weight, start.shape) ** -0.5, [math.inf]
+
+        def to_dual(flat: Array) -> Array:
+            return start + fft.idctn(flat.reshape(start.shape) * damping, norm="ortho") / scale
+
+        def bound_and_gradient(flat: Array) -> tuple[float, Array]:
+            dual = to_dual(flat)
+            point = self._visit(grid, weight, dual, windows)
+            gaps.append(point.gap)
+            bar.set_postfix_str(f"duality gap {point.gap:.2g}", refresh=False)
+            bar.update()
+            bound = point.response.reward / weight + self._inner(dual, dual)
+            return bound, (damping * fft.dctn(2 * scale * (dual - point.embedded), norm="ortho")).ravel()
+
+        def stop_when_closed(_: Array) -> None:
+            if gaps[-1] < self._tolerance:
+                raise StopIteration
+
+        options = {"maxfun": passes, "maxcor": 20, "ftol": 0, "gtol": 0}
+        flat = np.zeros(start.size)
+        result = minimize(
+            bound_and_gradient, flat, jac=True, method="L-BFGS-B", callback=stop_when_closed, options=options
+        )
+        return to_dual(result.x)
+
+    def _stiffness(self, weight: float, shape: tuple[int, ...]) -> Array:
+        """The dual's curvature in each cosine mode, were the crowd a uniform disc. It only speeds L-BFGS up.
+
+        A cost of wave number k and frequency f displaces agents by k / f^2, so slow waves are the stiff ones.
+        """
+        problem = self._problem
+        radius, pressure = problem.crowd_radius, weight / problem.effort_weight
+        frequencies = np.pi * (np.arange(shape[0]) + 1) / problem.horizon
+        waves = np.add.outer(
+            *((np.pi * np.arange(count) / count / (SPACING * radius)) ** 2 for count in shape[1:])
+        )
+        crowding = min(1.0, 3 * radius / (problem.horizon * math.sqrt(pressure)))
+        return (
+            1
+            + 2
+            * pressure
+            * crowding
+            * waves
+            * np.exp(-waves * radius**2 / 2)
+            / frequencies[:, None, None] ** 2
+        )
+
+    def _describe(self, grid: CrowdGrid, objective: Objective, weight: float, point: _Point) -> Solution:
+        problem, (masses, speeds) = self._problem, (point.movement.masses, point.movement.speeds)
+        notes = self._check(grid, point)
+        points, final = grid.points.reshape(-1, 2), masses[-1].ravel()
+        parts = {
+            "effort": -problem.effort_weight / 2 * float((self._weights * speeds * grid.actions**2).sum()),
+            "crowd": -problem.crowd_weight * self._inner(point.embedded, point.embedded),
+        }
+        for name, rewards in problem.terminal_rewards(points).items():
+            parts[name] = problem.discount**problem.steps * float(final @ rewards)
+        reward = point.response.reward + 2 * weight * self._inner(point.dual, point.embedded) + parts["crowd"]
+        parts["entropy"] = reward - sum(parts.values())
+        means = masses.reshape(len(masses), -1) @ points
+        variances = (
+            masses.reshape(len(masses), -1) @ (points - problem.start) ** 2 - (means - problem.start) ** 2
+        )
+        times = np.arange(problem.steps + 1) * problem.dt
+        flow = Flow(times, means, np.sqrt(np.maximum(variances, 0)), speeds @ grid.actions)
+        statistics = {f"final_mean_{axis + 1}": float(mean) for axis, mean in enumerate(means[-1])}
+        statistics |= {
+            name: float(final @ values) for name, values in problem.final_statistics(points).items()
+        }
+        exploitability = max(grid.respond(problem.crowd_weight * point.embedded).reward - reward, 0.0)
+        policy = GridPolicy(grid, point.response)
+        return Solution(objective, reward, exploitability, parts, statistics, policy, flow, point.gap, notes)
+
+    def _check(self, grid: CrowdGrid, point: _Point) -> tuple[str, ...]:
+        problem, notes = self._problem, []
+        near_bound = np.abs(grid.actions) > problem.action_bound - 1.5 * grid.move_std / problem.dt
+        shares = point.movement.speeds[..., near_bound].sum(axis=(1, 2))
+        if shares.mean() > _MAX_SHARE_AT_BOUND:
+            raise NoSolutionError(
+                f"action_bound={problem.action_bound:g} cuts into the solution: {shares.mean():.1%} of the actions "
+                "press against it. Raise action_bound."
+            )
+        if shares.max() > 0.05:
+            notes.append(
+                f"At one step {shares.max():.0%} of the actions are near action_bound. "
+                "This is the best policy that stays inside it."
+            )
+        if (edge := _edge_mass(point.movement)) > _MAX_EDGE_MASS:
+            notes.append(
+                f"{edge:.2%} of the crowd reaches the edge of the grid, so the solution is approximate."
+            )
+        if point.gap > 30 * self._tolerance:
+            notes.append(
+                f"The solver stopped at a duality gap of {point.gap:.2g}, so the solution is approximate."
+            )
+        return tuple(notes)
+
+
+def _edge_mass(movement: Movement) -> float:
+    masses = movement.masses
+    return float(np.abs(masses.sum(axis=(1, 2)) - masses[:, 3:-3, 3:-3].sum(axis=(1, 2))).max())
+
+
+if __name__ == "__main__":
+    for _objective in OBJECTIVES:
+        CrowdSolver(CrowdAversion()).solve_from(_objective, None, crowd_cache.SHIPPED, progress_bar=True)

@@ -1,0 +1,1 @@
+"""The single, vector and PettingZoo views of the simulator."""

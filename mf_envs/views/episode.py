@@ -1,0 +1,79 @@
+"""What the views share: spaces, Gymnasium's form of the reward, and the trail for pictures."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box
+
+from mf_envs.checks import MAX_AGENTS, as_count, unknown_name
+from mf_envs.company import choose_company
+from mf_envs.interface import Array, PolicyLike
+from mf_envs.problems.base import Problem
+from mf_envs.simulator import Simulator, total
+
+RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
+_TRAILS = 60
+
+
+def observation_space(problem: Problem) -> Box:
+    # States are unbounded, but checkers warn of infinite bounds.
+    far = np.full(problem.state_dim, np.finfo(np.float32).max)
+    return Box(np.array([0, *-far], np.float32), np.array([problem.horizon, *far], np.float32))
+
+
+def action_space(problem: Problem) -> Box:
+    return Box(-problem.action_bound, problem.action_bound, (problem.action_dim,), np.float32)
+
+
+class Episode:
+    def __init__(
+        self,
+        problem: Problem,
+        count: int,
+        cohort_size: int,
+        population: PolicyLike | str | None,
+        population_size: int | None,
+        render_mode: str | None,
+    ) -> None:
+        if render_mode not in (None, "rgb_array"):
+            raise ValueError(unknown_name("render_mode", render_mode, ["rgb_array"]))
+        count = as_count("num_envs", count, maximum=MAX_AGENTS)
+        cohort_size = as_count("cohort_size", cohort_size)
+        company = choose_company(problem, count, cohort_size, population, population_size)
+        self.problem, self.simulator = problem, Simulator(problem, count, company)
+        self.public_record = problem.public_record(cohort_size)
+        self._rendering = render_mode is not None
+        self._trail: list[Array] = []
+
+    def reset(self, rng: np.random.Generator, forget: bool) -> Array:
+        self.simulator.reset(rng, forget)
+        self._trail = []
+        return self._observe()
+
+    def step(self, actions: object, shape: tuple[int, ...]) -> tuple[Array, Array, dict[str, Array]]:
+        """Observations, rewards and the agents' own info."""
+        simulator, problem = self.simulator, self.problem
+        simulator.check_started()
+        if simulator.finished:
+            raise ResetNeeded(f"The episode ended after its {problem.steps} steps. Call reset() first.")
+        outcome = simulator.advance(simulator.checked_actions(actions, shape))
+        info = {"reward_rate": total(outcome.rate_parts, simulator.count)}
+        rewards = info["reward_rate"] * problem.dt
+        if outcome.terminal_parts is not None:
+            info["terminal_reward"] = total(outcome.terminal_parts, simulator.count)
+            rewards += problem.discount * info["terminal_reward"]
+        return self._observe(), rewards, info
+
+    def _observe(self) -> Array:
+        if self._rendering:
+            self._trail.append(self.simulator.states[:_TRAILS].copy())
+        return self.simulator.observations()
+
+    def render(self) -> Array | None:
+        if not self._rendering:
+            return None
+        from mf_envs.rendering import draw_frame
+
+        self.simulator.check_started()
+        return draw_frame(self.problem, np.stack(self._trail), self.simulator.states)

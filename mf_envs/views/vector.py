@@ -1,0 +1,80 @@
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from mf_envs.interface import Array, PolicyLike
+from mf_envs.problems.base import Problem
+from mf_envs.registry import build_problem
+from mf_envs.views.episode import RENDER_METADATA, Episode, action_space, observation_space
+from mf_envs.views.single import VIEW_KEYWORDS
+
+
+class MeanFieldVectorEnv(VectorEnv[Array, Array, Array]):
+    """`num_envs` agents in step, in cohorts of `cohort_size` consecutive agents that meet each other.
+
+    `cohort_size` defaults to `num_envs`, or to 1 if `population` is given. An agent in a cohort of one is like
+    the single environment's. The step after an episode's last begins the next episode.
+    """
+
+    metadata = {**RENDER_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        problem: type[Problem] | str,
+        num_envs: int = 1,
+        *,
+        cohort_size: int | None = None,
+        population: PolicyLike | str | None = None,
+        population_size: int | None = None,
+        render_mode: str | None = None,
+        **parameters: Any,
+    ) -> None:
+        instance = build_problem(problem, parameters, ("num_envs", "cohort_size", *VIEW_KEYWORDS))
+        if cohort_size is None:
+            cohort_size = num_envs if population is None else 1
+        self._episode = Episode(instance, num_envs, cohort_size, population, population_size, render_mode)
+        self.num_envs = self._episode.simulator.count
+        self.public_record = self._episode.public_record
+        self.render_mode = render_mode
+        self.single_observation_space = observation_space(instance)
+        self.single_action_space = action_space(instance)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._action_shape = (self.num_envs, instance.action_dim)
+        self._everyone = np.ones(self.num_envs, bool)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        if options is not None and not np.all(options.get("reset_mask", True)):
+            raise ValueError("The agents share one clock, so they reset together. Drop reset_mask.")
+        if np.ndim(seed) > 0:  # type: ignore[arg-type]
+            raise ValueError("The agents share one simulator, so reset takes one integer seed, not a list.")
+        super().reset(seed=seed)
+        return self._episode.reset(self.np_random, forget=seed is not None), {}
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        simulator, nobody = self._episode.simulator, np.zeros(self.num_envs, bool)
+        if simulator.finished:
+            return self.reset()[0], np.zeros(self.num_envs), nobody, nobody.copy(), {}
+        observations, rewards, info = self._episode.step(actions, self._action_shape)
+        info["_reward_rate"] = self._everyone.copy()
+        if "terminal_reward" not in info:
+            return observations, rewards, nobody, nobody.copy(), info
+        info["_terminal_reward"] = self._everyone.copy()
+        return observations, rewards, self._everyone.copy(), nobody, info
+
+    def render(self) -> Any:
+        """One frame, with every agent in it."""
+        frame = self._episode.render()
+        return None if frame is None else (frame,)
+
+    def snapshot(self) -> dict[str, Any]:
+        """What lasts from one episode to the next. It is for checkpoints, not for learners."""
+        return {"rng": self.np_random.bit_generator.state, "memory": self._episode.simulator.company.memory()}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.np_random.bit_generator.state = snapshot["rng"]
+        self._episode.simulator.company.restore(snapshot["memory"])
