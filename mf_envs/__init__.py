@@ -29,9 +29,7 @@ __all__ = [
 ]
 
 
-def parallel_env(
-    env_id: str, /, num_agents: int = 32, *, render_mode: str | None = None, **parameters: Any
-) -> Any:
+def parallel_env(env_id: str, /, num_agents: int = 32, *, render_mode: str | None = None, **parameters: Any) -> Any:
     """One cohort of a problem as a PettingZoo `ParallelEnv`. It needs the `pettingzoo` extra."""
     checks.import_extra("pettingzoo", "pettingzoo")
     from mf_envs.views.parallel import MeanFieldParallelEnv

@@ -86,9 +86,7 @@ def as_finite_array(name: str, value: object, shape: tuple[int, ...]) -> Array:
 
 def check_storage(what: str, count: float, fix: str) -> None:
     if count > MAX_STORED_NUMBERS:
-        raise ValueError(
-            f"{what} needs {count:,.0f} numbers, over the limit of {MAX_STORED_NUMBERS:,}. {fix}"
-        )
+        raise ValueError(f"{what} needs {count:,.0f} numbers, over the limit of {MAX_STORED_NUMBERS:,}. {fix}")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

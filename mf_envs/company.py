@@ -19,9 +19,7 @@ def choose_company(
     problem: Problem, count: int, cohort_size: int, population: PolicyLike | str | None, size: int | None
 ) -> Company:
     if count % cohort_size:
-        raise ValueError(
-            f"cohort_size={cohort_size} does not divide num_envs={count}. Make num_envs a multiple of it."
-        )
+        raise ValueError(f"cohort_size={cohort_size} does not divide num_envs={count}. Make num_envs a multiple of it.")
     if cohort_size > 1:
         if population is not None or size is not None:
             raise ValueError(
@@ -47,9 +45,7 @@ def choose_company(
     return FixedPaths(record_paths(problem, population, 1, size, spawn_rng(0, "hidden agents")))
 
 
-def record_paths(
-    problem: Problem, policy: PolicyLike, groups: int, size: int, rng: np.random.Generator
-) -> Paths:
+def record_paths(problem: Problem, policy: PolicyLike, groups: int, size: int, rng: np.random.Generator) -> Paths:
     """Let `groups` cohorts of `size` agents play one episode."""
     played = max(size, 2)  # a cohort of one would have nobody to meet
     simulator = Simulator(problem, groups * played, OwnCohort(played))

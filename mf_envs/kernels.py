@@ -67,9 +67,7 @@ def _pairwise(points: Array, sources: Array, radius: float) -> Array:
                 gaps = (own[:, :, None, axis] - others[:, None, :, axis]).astype(np.float32)
                 squares += gaps * gaps
             squares *= scale
-            sums[part] = np.exp(np.maximum(squares, -80.0, out=squares), out=squares) @ np.ones(
-                size, np.float32
-            )
+            sums[part] = np.exp(np.maximum(squares, -80.0, out=squares), out=squares) @ np.ones(size, np.float32)
     return sums
 
 
@@ -90,9 +88,7 @@ def _on_lattice(points: Array, sources: Array, radius: float) -> Array:
     at_sources = chunked(sources)
     field = sum((across.T @ up).astype(np.float64) for across, up in at_sources).astype(np.float32)  # type: ignore[union-attr]
     at_points = at_sources if points is sources else chunked(points)
-    return np.concatenate(
-        [np.einsum("ij,ij->i", across @ field, up) for across, up in at_points], dtype=np.float64
-    )
+    return np.concatenate([np.einsum("ij,ij->i", across @ field, up) for across, up in at_points], dtype=np.float64)
 
 
 def _on_sparse_lattice(points: Array, sources: Array, radius: float) -> Array:

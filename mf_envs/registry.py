@@ -59,9 +59,7 @@ def make_problem(env_id: str, /, **parameters: Any) -> Problem:
     return build_problem(gym.spec(resolve_id(env_id)).kwargs["problem"], parameters)
 
 
-def build_problem(
-    problem: type[Problem] | str, parameters: dict[str, Any], also_valid: Iterable[str] = ()
-) -> Problem:
+def build_problem(problem: type[Problem] | str, parameters: dict[str, Any], also_valid: Iterable[str] = ()) -> Problem:
     problem_type: Any = load_env_creator(problem) if isinstance(problem, str) else problem
     check_keywords(parameters, [*(field.name for field in dataclasses.fields(problem_type)), *also_valid])
     instance = problem_type(**parameters)

@@ -48,9 +48,7 @@ def draw_population(
     if problem.state_dim == 1:
         times = np.arange(len(trails)) * problem.dt
         axes.plot(times, trails[..., 0], **lines)  # type: ignore[arg-type]
-        axes.scatter(
-            np.full(len(states), times[-1]), states[:, 0], s=size, color=colour, alpha=0.6, linewidths=0
-        )
+        axes.scatter(np.full(len(states), times[-1]), states[:, 0], s=size, color=colour, alpha=0.6, linewidths=0)
         for name, (level,) in landmarks.items():
             axes.axhline(level, color="black", linestyle=":", linewidth=1)
             axes.annotate(name, (0, level), xytext=(3, 3), textcoords="offset points")

@@ -122,8 +122,7 @@ class Agent:
                 bar.update(size)
                 if (
                     callback
-                    and callback(Progress(self, clock.rounds, clock.transitions, clock.seconds, dict(row)))
-                    is False
+                    and callback(Progress(self, clock.rounds, clock.transitions, clock.seconds, dict(row))) is False
                 ):
                     break
         return self
@@ -165,9 +164,7 @@ class Agent:
     def _environment(self) -> Any:
         if self._env is None:
             if self._handed_env:
-                raise ValueError(
-                    "This agent learnt from an environment object. To go on: load(path, env=env)."
-                )
+                raise ValueError("This agent learnt from an environment object. To go on: load(path, env=env).")
             self._env = self._origin.make(*self._env_shape)
             if self._env_snapshot:
                 self._env.unwrapped.restore(self._env_snapshot)
@@ -179,9 +176,7 @@ class Agent:
 
     def _remember(self, row: dict[str, float]) -> None:
         stride = 2 ** int(self._clock.rounds // _HISTORY_ROWS).bit_length()
-        self._history = [
-            old for old in self._history if old["round"] % stride == 0 or "validation_reward" in old
-        ]
+        self._history = [old for old in self._history if old["round"] % stride == 0 or "validation_reward" in old]
         self._history.append(row)
 
     def _result(self) -> dict[str, Any]:
@@ -223,9 +218,7 @@ def stored_task(state: State, env: Any) -> Task:
         if dataclasses.replace(given, record=record) != task or (given.record.cohort_size > 1) != (
             record.cohort_size > 1
         ):
-            raise ValueError(
-                f"This environment has {given}, but the run had {task}. Make one like the run's."
-            )
+            raise ValueError(f"This environment has {given}, but the run had {task}. Make one like the run's.")
     return task
 
 

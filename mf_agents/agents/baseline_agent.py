@@ -41,13 +41,9 @@ class Baseline(Agent):
                 raise ValueError(
                     "A Baseline takes an id or gym.make_vec(id, ...). For gym.make, use Stable-Baselines3 itself."
                 )
-            resolved = dataclasses.replace(
-                resolved, num_envs=env.num_envs, cohort_size=task.record.cohort_size
-            )
+            resolved = dataclasses.replace(resolved, num_envs=env.num_envs, cohort_size=task.record.cohort_size)
         if as_count("num_envs", resolved.num_envs, maximum=MAX_AGENTS) % resolved.cohort_size:
-            raise ValueError(
-                f"cohort_size={resolved.cohort_size} does not divide num_envs={resolved.num_envs}."
-            )
+            raise ValueError(f"cohort_size={resolved.cohort_size} does not divide num_envs={resolved.num_envs}.")
         config = RunConfig.from_dict(
             {"env": origin.env_id, "algo": algo, "objective": objective, "seed": choose_seed(seed)}
             | {"parameters": origin.parameters, "settings": dataclasses.asdict(resolved)}
@@ -60,9 +56,7 @@ class Baseline(Agent):
         rows = max(settings.num_envs * task.record.steps, getattr(settings, "buffer_size", 0))
         numbers = rows * 2 * (2 + task.state_dim + task.action_dim) + 24 * settings.width**2
         check_storage("This baseline", numbers, "Lower num_envs, steps, buffer_size or width.")
-        self._learner = BaselineLearner(
-            task, config.algo, config.objective, settings, settings.num_envs, config.seed
-        )
+        self._learner = BaselineLearner(task, config.algo, config.objective, settings, settings.num_envs, config.seed)
 
     def _default_budget(self) -> int:
         return DEFAULT_BUDGETS[self._config.algo]

@@ -56,9 +56,7 @@ def load(
     except RunError as error:
         if any(part is not None for part in own.values()):
             cause = " ".join(str(error.__cause__).split())
-            raise RunError(
-                f"The parts passed to load do not fit the run in {folder.path}: {cause}"
-            ) from error
+            raise RunError(f"The parts passed to load do not fit the run in {folder.path}: {cause}") from error
         raise
     return agent
 
@@ -66,9 +64,7 @@ def load(
 def build(config: RunConfig) -> Agent:
     """A new agent, with its budget planned."""
     if config.env is None:
-        raise ValueError(
-            'Name an environment: mfq train ID, or env = "ID" in the file. mfq list shows the ids.'
-        )
+        raise ValueError('Name an environment: mfq train ID, or env = "ID" in the file. mfq list shows the ids.')
     parts = {kind: getattr(config, kind) for kind in (*PART_NAMES, "preset")}
     common: dict[str, Any] = {
         "seed": config.seed,

@@ -38,9 +38,7 @@ class Origin:
     def make(self, groups: int, cohort_size: int) -> Any:
         if self.env_id is None:
             raise ValueError("This run's environment has no registered id. Pass it: load(path, env=env).")
-        return gym.make_vec(
-            resolve_id(self.env_id), groups * cohort_size, cohort_size=cohort_size, **self.parameters
-        )
+        return gym.make_vec(resolve_id(self.env_id), groups * cohort_size, cohort_size=cohort_size, **self.parameters)
 
     def task(self, cohort_size: int) -> Task:
         if self.env is not None:

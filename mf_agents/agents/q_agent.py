@@ -17,7 +17,7 @@ from mf_agents.q_learning.models.base import Model
 from mf_agents.q_learning.rollout import Rollout
 from mf_agents.q_learning.updates.base import Update
 from mf_agents.runs.config import CUSTOM, RunConfig
-from mf_envs.checks import as_choice, as_objective
+from mf_envs.checks import MAX_AGENTS, as_choice, as_count, as_objective
 
 PART_NAMES = {"model": recipes.MODELS, "estimator": recipes.ESTIMATORS, "update": recipes.UPDATES}
 _SMALLEST_COHORT = 16
@@ -57,17 +57,13 @@ class QLearning(Agent):
             if part is not None
         }
         if preset and chosen["model"] != (needed := presets.default_parts(origin, preset)["model"]):
-            raise ValueError(
-                f"The paper's preset for {origin.env_id} is for model={needed!r}. Drop one of them."
-            )
+            raise ValueError(f"The paper's preset for {origin.env_id} is for model={needed!r}. Drop one of them.")
         if origin.env is not None:
             in_cohorts = read_task(origin.env).record.cohort_size > 1
         elif settings and "cohort_size" in settings:
             in_cohorts = settings["cohort_size"] != 1
         else:
-            named = chosen.get(
-                "estimator", "running-particles" if chosen["model"] == "low-rank" else "cohort"
-            )
+            named = chosen.get("estimator", "running-particles" if chosen["model"] == "low-rank" else "cohort")
             in_cohorts = named == "cohort" or not isinstance(named, str)
         running = "running-moments" if chosen["model"] == "closed-form" else "running-particles"
         chosen.setdefault("estimator", "cohort" if in_cohorts else running)
@@ -85,6 +81,7 @@ class QLearning(Agent):
             }
             | {"parameters": origin.parameters, "settings": dataclasses.asdict(resolved), **names}
         )
+        as_count("cohort_size", resolved.cohort_size, maximum=MAX_AGENTS)
         self._build(config, origin, origin.task(resolved.cohort_size), parts)
         if (
             config.objective == "mfc"
@@ -101,9 +98,7 @@ class QLearning(Agent):
     def _build(self, config: RunConfig, origin: Origin, task: Task, parts: recipes.Parts) -> None:
         super().__init__(config, origin, task)
         self._parts, self._settings = parts, override(recipes.QSettings(), config.settings)
-        self._learner = recipes.build_learner(
-            task, as_objective(config.objective), parts, self._settings, config.seed
-        )
+        self._learner = recipes.build_learner(task, as_objective(config.objective), parts, self._settings, config.seed)
 
     @property
     def parameters(self) -> dict[str, list[float]]:

@@ -111,9 +111,7 @@ class BaselineLearner:
             options["learning_starts"] = lanes * record.steps
             if algo == "td3":
                 noise = settings.action_noise
-                return TD3(
-                    **options, action_noise=_Noise(noise, self._task.action_dim), target_policy_noise=noise
-                )
+                return TD3(**options, action_noise=_Noise(noise, self._task.action_dim), target_policy_noise=noise)
             # An agent's own entropy is one share of its cohort's mean, like its own reward.
             return SAC(
                 **options,
@@ -156,11 +154,7 @@ class BaselineLearner:
         self._round += 1
         self._rate = self._settings.learning_rate * (1 - progress)
         recorder = Recorder(self._normalize, record.discount)
-        bonus = (
-            []
-            if self._off_policy
-            else [EntropyBonus(self._cohorts, self._normalize, self._unit, self._planner)]
-        )
+        bonus = [] if self._off_policy else [EntropyBonus(self._cohorts, self._normalize, self._unit, self._planner)]
         try:
             with _own_randomness(self._next_seed("round")):
                 self.model.learn(
@@ -170,16 +164,15 @@ class BaselineLearner:
             if not all(parameter.isfinite().all() for parameter in self.model.policy.parameters()):
                 self.model.policy.load_state_dict(good)
                 raise DivergenceError(
-                    f"Training diverged in round {self._round}. The agent keeps its last good parameters. Lower learning_rate."
+                    f"Training diverged in round {self._round}. The agent keeps its last good parameters. "
+                    "Lower learning_rate."
                 )
         # The last observation is the next episode's first, which stands in for this one's.
         observations = np.roll(recorder.observations, 1, axis=0)
         log_probs = self._policy.sample(np.concatenate(observations), spawn_rng(self._seed, "entropy"))[1]
         entropy = 0.0
         if log_probs is not None:
-            entropy = -(record.discount ** np.arange(record.steps)) @ log_probs.reshape(
-                record.steps, -1
-            ).mean(axis=1)
+            entropy = -(record.discount ** np.arange(record.steps)) @ log_probs.reshape(record.steps, -1).mean(axis=1)
         return {"reward": recorder.reward + record.temperature * record.dt * float(entropy)}
 
     def finish(self) -> None:
@@ -190,9 +183,7 @@ class BaselineLearner:
 
     def _optimisers(self) -> list[torch.optim.Optimizer]:
         model = self.model
-        return (
-            [model.actor.optimizer, model.critic.optimizer] if self._off_policy else [model.policy.optimizer]
-        )
+        return [model.actor.optimizer, model.critic.optimizer] if self._off_policy else [model.policy.optimizer]
 
     def _statistics(self) -> list[Any]:
         return [self._normalize.obs_rms, self._normalize.ret_rms]
@@ -203,9 +194,7 @@ class BaselineLearner:
             "timesteps": self.model.num_timesteps,
             "weights": dict(self.model.policy.state_dict()),
             "optimisers": [optimiser_state(optimiser) for optimiser in self._optimisers()],
-            "normalisation": [
-                {"mean": kept.mean, "var": kept.var, "count": kept.count} for kept in self._statistics()
-            ],
+            "normalisation": [{"mean": kept.mean, "var": kept.var, "count": kept.count} for kept in self._statistics()],
         }
         if self._off_policy:
             buffer = self.model.replay_buffer
@@ -215,9 +204,7 @@ class BaselineLearner:
 
     def load_state_dict(self, state: State) -> None:
         self._round, self.model.num_timesteps = state["round"], state["timesteps"]
-        self.model.policy.load_state_dict(
-            {name: torch.as_tensor(value) for name, value in state["weights"].items()}
-        )
+        self.model.policy.load_state_dict({name: torch.as_tensor(value) for name, value in state["weights"].items()})
         for optimiser, stored in zip(self._optimisers(), state["optimisers"], strict=True):
             restore_optimiser(optimiser, stored)
         for kept, stored in zip(self._statistics(), state["normalisation"], strict=True):

@@ -25,9 +25,7 @@ class CohortVecEnv(VecEnv):
         self.env, self.public_record = env, read_task(env).record
         self._planner = as_objective(objective) == "mfc"
         if self._planner and self.public_record.cohort_size == 1:
-            raise ValueError(
-                "The planner's reward is a cohort's mean. Use gym.make_vec with cohort_size of 2 or more."
-            )
+            raise ValueError("The planner's reward is a cohort's mean. Use gym.make_vec with cohort_size of 2 or more.")
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> Array:
@@ -71,9 +69,7 @@ class CohortVecEnv(VecEnv):
         self._check_all(indices)
         setattr(self.env, attr_name, value)
 
-    def env_method(
-        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
-    ) -> list[Any]:
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         self._check_all(indices)
         return [self.get_attr(method_name)[0](*args, **kwargs)] * self.num_envs
 
@@ -87,6 +83,4 @@ class CohortVecEnv(VecEnv):
 
     def _check_all(self, indices: VecEnvIndices) -> None:
         if self._count(indices) != self.num_envs:
-            raise ValueError(
-                "The agents share one simulator, so a change applies to all of them. Drop indices."
-            )
+            raise ValueError("The agents share one simulator, so a change applies to all of them. Drop indices.")

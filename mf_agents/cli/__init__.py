@@ -33,9 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("Interrupted.", 130)
     except BrokenPipeError:
-        os.dup2(
-            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
-        )  # or Python complains again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
         return 141
     except Exception as error:
         from mf_agents.common.errors import DivergenceError, Interrupted
@@ -45,11 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         ):
             raise
         code = (
-            128 + error.signal_number
-            if isinstance(error, Interrupted)
-            else 2
-            if isinstance(error, UsageError)
-            else 1
+            128 + error.signal_number if isinstance(error, Interrupted) else 2 if isinstance(error, UsageError) else 1
         )
         return _fail(str(error), code)
 

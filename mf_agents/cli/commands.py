@@ -34,9 +34,7 @@ def _problem_class(env_id: str) -> Any:
 def _keywords(env_id: str | None, pairs: list[str]) -> dict[str, Any]:
     if env_id is None or not pairs:
         return {}
-    points = [
-        field.name for field in dataclasses.fields(_problem_class(env_id)) if isinstance(field.default, tuple)
-    ]
+    points = [field.name for field in dataclasses.fields(_problem_class(env_id)) if isinstance(field.default, tuple)]
     keywords = parse_pairs("--set", pairs, points)
     make_problem(env_id, **keywords)  # so that a stray name cannot pass for an argument of the command
     return keywords
@@ -48,9 +46,7 @@ def _list(options: Namespace) -> Output:
         problem = _problem_class(env_id)
         summary = (problem.__doc__ or "").strip().splitlines()[0]
         defaults = {
-            f.name: f.default
-            for f in dataclasses.fields(problem)
-            if isinstance(f.default, int | float | str | tuple)
+            f.name: f.default for f in dataclasses.fields(problem) if isinstance(f.default, int | float | str | tuple)
         }
         data.append({"id": env_id, "summary": summary, "keywords": defaults})
         pairs = [
@@ -76,9 +72,7 @@ def _solve(options: Namespace) -> Output:
     if not solutions:
         raise mf_envs.NoSolutionError(" ".join(dict.fromkeys(failures.values())))
     names = ("objective", "reward", "exploitability", "parts", "statistics", "gap", "notes")
-    data: dict[str, Any] = {
-        key: {name: getattr(found, name) for name in names} for key, found in solutions.items()
-    }
+    data: dict[str, Any] = {key: {name: getattr(found, name) for name in names} for key, found in solutions.items()}
     columns = [
         {
             "reward": found.reward,
@@ -107,15 +101,11 @@ def _train(options: Namespace) -> Output:
     }
     flags = {name: value for name, value in flags.items() if value is not None}
     if options.resume and (flags or options.set or options.setting or options.config or options.out):
-        raise UsageError(
-            "--resume goes on with the run's own configuration. Drop the id and the other choices."
-        )
+        raise UsageError("--resume goes on with the run's own configuration. Drop the id and the other choices.")
     config = RunConfig.from_dict((read_toml(options.config) if options.config else {}) | flags)
     if not options.resume:
         if config.env is None:
-            raise UsageError(
-                'Name an environment: mfq train ID, or env = "ID" in the file. mfq list shows the ids.'
-            )
+            raise UsageError('Name an environment: mfq train ID, or env = "ID" in the file. mfq list shows the ids.')
         parameters = config.parameters | _keywords(resolve_id(config.env), options.set)
         settings = config.settings | parse_pairs("--setting", options.setting, ("target", "terminal_weights"))
         config = dataclasses.replace(config, parameters=parameters, settings=settings)
@@ -160,9 +150,7 @@ def _score_table(score: dict[str, Any]) -> Table:
     if bound := score.get("exploitability_bound"):
         rows.append(row("exploitability, a lower bound", bound["lower_bound"], bound["stderr"]))
     rows += [row(*statistic) for statistic in score["statistics"].items()]
-    return Table(
-        f"Score, over {score['episodes']:,} episodes", ["", "value", "error"], rows, tuple(score["notes"])
-    )
+    return Table(f"Score, over {score['episodes']:,} episodes", ["", "value", "error"], rows, tuple(score["notes"]))
 
 
 def _evaluate(options: Namespace) -> Output:

@@ -77,9 +77,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--seed", default="0", metavar="N")
     add("--episodes", metavar="N", help="default: until the error is small")
     add("--cohort-size", metavar="N", help="play the N-player game")
-    add(
-        "--bound", action="store_true", help="also learn a best response, for a lower bound on exploitability"
-    )
+    add("--bound", action="store_true", help="also learn a best response, for a lower bound on exploitability")
     add("--timesteps", metavar="N", help="the budget of that best response")
 
     add = command("solve", "Compute the true equilibrium and optimum.")

@@ -21,15 +21,9 @@ def _public_record(env: Any) -> PublicRecord:
     inner = getattr(env, "unwrapped", None)
     if inner is not None and hasattr(inner, "public_record"):
         return inner.public_record
-    if (
-        inner is not None
-        and hasattr(inner, "get_attr")
-        and inner.call("has_wrapper_attr", "public_record")[0]
-    ):
+    if inner is not None and hasattr(inner, "get_attr") and inner.call("has_wrapper_attr", "public_record")[0]:
         return inner.get_attr("public_record")[0]
-    raise ValueError(
-        "This environment has no public_record. Use one of mf_envs, or register a Problem of your own."
-    )
+    raise ValueError("This environment has no public_record. Use one of mf_envs, or register a Problem of your own.")
 
 
 class Lanes:

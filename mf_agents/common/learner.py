@@ -28,9 +28,7 @@ class Task:
         return len(self.action_low)
 
     def clip(self, actions: Array) -> Array:
-        return actions.clip(
-            np.array(self.action_low, actions.dtype), np.array(self.action_high, actions.dtype)
-        )
+        return actions.clip(np.array(self.action_low, actions.dtype), np.array(self.action_high, actions.dtype))
 
 
 class Learner(Protocol):

@@ -13,7 +13,6 @@ def optimiser_state(optimiser: torch.optim.Optimizer) -> State:
 
 def restore_optimiser(optimiser: torch.optim.Optimizer, state: State) -> None:
     entries: dict[int, Any] = {
-        int(index): {name: torch.as_tensor(value) for name, value in entry.items()}
-        for index, entry in state.items()
+        int(index): {name: torch.as_tensor(value) for name, value in entry.items()} for index, entry in state.items()
     }
     optimiser.load_state_dict({"state": entries, "param_groups": optimiser.state_dict()["param_groups"]})

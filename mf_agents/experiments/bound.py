@@ -58,9 +58,7 @@ def _reward(problem: Problem, policy: PolicyLike, others: Company, noise: int) -
     rewards: Array = np.zeros(_GROUP_SIZE)
     for step in range(problem.steps):
         outcome, log_probs = simulator.play(policy, rng)
-        rates = total(outcome.rate_parts, _GROUP_SIZE) - (
-            0 if log_probs is None else problem.temperature * log_probs
-        )
+        rates = total(outcome.rate_parts, _GROUP_SIZE) - (0 if log_probs is None else problem.temperature * log_probs)
         final = total(outcome.terminal_parts or {}, _GROUP_SIZE)
         rewards += problem.discount**step * (rates * problem.dt + problem.discount * final)
     return float(rewards.mean())

@@ -98,15 +98,11 @@ def _stored(path: Path) -> dict[str, Any] | None:
     except (OSError, ValueError, KeyError, TypeError):
         return None
     if version > FORMAT:
-        raise RunError(
-            f"{path} has a later format ({version}) than this release reads. Upgrade mean-field-q."
-        )
+        raise RunError(f"{path} has a later format ({version}) than this release reads. Upgrade mean-field-q.")
     return result if complete else None
 
 
-def _truth(
-    env: str, objective: str, parameters: dict[str, Any]
-) -> tuple[mf_envs.Solution | None, float | None]:
+def _truth(env: str, objective: str, parameters: dict[str, Any]) -> tuple[mf_envs.Solution | None, float | None]:
     """The objective's solution, and its regret."""
     solution = regret = None
     with contextlib.suppress(mf_envs.NoSolutionError):

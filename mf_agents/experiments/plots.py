@@ -68,9 +68,7 @@ def _diagnostics(agent: Agent, truth: mf_envs.Solution | None) -> Figure:
     if (validated := _column(history, "validation_reward")).size:
         axes[0].plot(*validated, "k.-", linewidth=1, markersize=3, label="validation")
     if truth:
-        axes[0].axhline(
-            truth.reward, color=TRUTH_COLOUR, linestyle="--", label=f"true {truth.objective.upper()}"
-        )
+        axes[0].axhline(truth.reward, color=TRUTH_COLOUR, linestyle="--", label=f"true {truth.objective.upper()}")
     axes[0].set(xlabel="transitions", title="Reward, with entropy")
     axes[0].legend()
     if has_residual:
@@ -142,9 +140,7 @@ def _paths(agent: Agent, truth: mf_envs.Solution | None) -> Figure:
                 label,
                 TRUTH_COLOUR,
             )
-        axes[1 + axis].set(
-            xlabel="time", ylabel=f"$x_{axis + 1}$", title="Mean path, and one standard deviation"
-        )
+        axes[1 + axis].set(xlabel="time", ylabel=f"$x_{axis + 1}$", title="Mean path, and one standard deviation")
     axes[1].legend()
     return figure
 

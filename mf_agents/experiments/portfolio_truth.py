@@ -51,9 +51,7 @@ class PortfolioTruth:
 
     def value_rmse(self, theta: Any) -> float:
         curvature, level = self._value_terms(np.asarray(theta)) - self._value_terms(self.theta)
-        return math.sqrt(
-            max(np.mean(curvature**2 * self._fourth + 2 * curvature * level * self._second + level**2), 0)
-        )
+        return math.sqrt(max(np.mean(curvature**2 * self._fourth + 2 * curvature * level * self._second + level**2), 0))
 
     def compare(self, learnt: dict[str, list[float]]) -> dict[str, Any]:
         return {

@@ -22,7 +22,8 @@ _METHOD = (
     "lower is better. Seconds are wall time of training on one thread, without scoring."
 )
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c; background: white }
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white;
+  max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin: 2.2rem 0 .5rem; font-size: 1.15rem } img { max-width: 100% } .wide { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #ddd }
@@ -63,13 +64,9 @@ def write_report(panels: list[Panel], out: Path) -> tuple[list[Table], list[dict
     write_text(out / "table.md", "\n".join([_METHOD + "\n", *(table.markdown() for table in tables)]))
     write_text(out / "table.tex", "\n".join(table.latex() for table in tables))
     sections = "".join(table.html() + _curves(panel) for table, panel in zip(tables, panels, strict=True))
-    head = (
-        "<meta charset='utf-8'><meta name='viewport' content='width=device-width'><title>Comparison</title>"
-    )
+    head = "<meta charset='utf-8'><meta name='viewport' content='width=device-width'><title>Comparison</title>"
     page = f"<!doctype html><html lang='en'><head>{head}<style>{_STYLE}</style></head>"
-    write_text(
-        out / "report.html", f"{page}<body><h1>Comparison</h1><p>{_METHOD}</p>{sections}</body></html>\n"
-    )
+    write_text(out / "report.html", f"{page}<body><h1>Comparison</h1><p>{_METHOD}</p>{sections}</body></html>\n")
     return tables, rows
 
 
@@ -119,9 +116,7 @@ def _curves(panel: Panel) -> str:
                 axes.axhline(found[0]["final"][measure], color="grey", linestyle=":", label=IDLE)
                 continue
             length = min(len(result["curve"]) for result in found)
-            points = np.array(
-                [[(row[cost], row[measure]) for row in result["curve"][-length:]] for result in found]
-            )
+            points = np.array([[(row[cost], row[measure]) for row in result["curve"][-length:]] for result in found])
             # Noise can take a small gap below zero, which a log scale cannot show.
             values = points[..., 1] if measure == "reward" else np.maximum(points[..., 1], 1e-4)
             costs = points[..., 0].mean(axis=0)

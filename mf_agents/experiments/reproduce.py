@@ -35,13 +35,14 @@ _PAPERS_CROWD = {
     "no control": (-350.34, 4.01, 49.61, 300.60, 0.0, None),
 }
 _CROWD_ROWS = ("reward", "final distance", "target cost", "crowd cost", "effort cost", "diagnostic gain, %")
+_QUICK_SHARE = 0.01
 _PERTURBATION = 0.1
 _EPISODES = 8192
 
 
 def reproduce(out: Path, quick: bool, seed: int, workers: int | None = None) -> list[Table]:
     """Run, or resume, whatever `out` lacks. `quick` plays a hundredth of the paper's episodes."""
-    share = 0.01 if quick else 1
+    share = _QUICK_SHARE if quick else 1
     configs = {
         f"crowd-{objective}": RunConfig(
             CROWD, objective=objective, preset="paper", seed=seed, timesteps=round(10**7 * share)
@@ -64,15 +65,11 @@ def reproduce(out: Path, quick: bool, seed: int, workers: int | None = None) -> 
         finished = tqdm(run_jobs(_run, jobs, workers, None), total=len(jobs), unit=" runs", disable=None)
         results = {folder.name: result for (_, folder), result in finished}
         failures = [
-            f"Failed: {name}. {result}"
-            for name, result in results.items()
-            if isinstance(result, BaseException)
+            f"Failed: {name}. {result}" for name, result in results.items() if isinstance(result, BaseException)
         ]
         good = {name: result for name, result in results.items() if isinstance(result, dict)}
         notes = (*failures, *["A quick look, at a hundredth of the paper's episodes."] * quick)
-        tables = [
-            dataclasses.replace(make(good), notes=notes) for make in (_parameters, _sensitivity, _crowd)
-        ]
+        tables = [dataclasses.replace(make(good), notes=notes) for make in (_parameters, _sensitivity, _crowd)]
         write_text(out / "tables.md", "\n".join(table.markdown() for table in tables))
         write_text(out / "tables.tex", "\n".join(table.latex() for table in tables))
     return tables
@@ -81,10 +78,7 @@ def reproduce(out: Path, quick: bool, seed: int, workers: int | None = None) -> 
 def _check_is_ours(config: RunConfig, path: Path) -> None:
     if RunFolder(path).is_taken():
         stored = RunFolder(path).read()["config"]
-        if any(
-            stored.get(key) != getattr(config, key)
-            for key in ("env", "objective", "preset", "seed", "timesteps")
-        ):
+        if any(stored.get(key) != getattr(config, key) for key in ("env", "objective", "preset", "seed", "timesteps")):
             raise ValueError(f"{path} holds a run with another seed or size. Choose another --out.")
 
 
@@ -93,9 +87,7 @@ def _run(job: tuple[RunConfig, Path]) -> dict[str, Any]:
     if (path / RESULT).exists() and (result := json.loads((path / RESULT).read_bytes())).get("reproduced"):
         return result
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "An estimate that averages"
-        )  # it is the paper's choice, not the user's
+        warnings.filterwarnings("ignore", "An estimate that averages")  # it is the paper's choice, not the user's
         result = (
             training.resume(path, options)
             if RunFolder(path).is_taken()
@@ -138,9 +130,7 @@ def _diagnostic_gain(policy: Policy) -> float:
 def _parameters(results: dict[str, dict[str, Any]]) -> Table:
     rows = [["paper", *map(number, _PAPERS_PARAMETERS)]]
     if result := results.get("portfolio-M20"):
-        true, ours = (
-            [*result[key]["theta"], *result[key]["psi"]] for key in ("true_parameters", "parameters")
-        )
+        true, ours = ([*result[key]["theta"], *result[key]["psi"]] for key in ("true_parameters", "parameters"))
         rows = [["true", *map(number, true)], *rows, ["ours", *map(number, ours)]]
     return Table("The portfolio's parameters", ["", *NAMES], rows)
 
@@ -152,11 +142,7 @@ def _sensitivity(results: dict[str, dict[str, Any]]) -> Table:
         rows.append(
             [
                 str(count),
-                *(
-                    number(x, 3)
-                    for name, paper in zip(names, papers, strict=True)
-                    for x in (ours.get(name), paper)
-                ),
+                *(number(x, 3) for name, paper in zip(names, papers, strict=True) for x in (ours.get(name), paper)),
             ]
         )
     return Table(
@@ -172,11 +158,7 @@ def _crowd(results: dict[str, dict[str, Any]]) -> Table:
     rows = [
         [
             label,
-            *(
-                number(column[name][index], 5 if index == 0 else 4)
-                for name in ours
-                for column in (ours, _PAPERS_CROWD)
-            ),
+            *(number(column[name][index], 5 if index == 0 else 4) for name in ours for column in (ours, _PAPERS_CROWD)),
         ]  # type: ignore[index]
         for index, label in enumerate(_CROWD_ROWS)
     ]

@@ -43,9 +43,7 @@ def _start_worker() -> None:
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
 
-def _locally(
-    function: Callable[[Job], Result], jobs: Sequence[Job], workers: int
-) -> Iterator[tuple[Job, Any]]:
+def _locally(function: Callable[[Job], Result], jobs: Sequence[Job], workers: int) -> Iterator[tuple[Job, Any]]:
     def new_pool() -> ProcessPoolExecutor:
         # A pool for each worker, so that a process that dies takes only its own job with it.
         return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker)
@@ -69,16 +67,12 @@ def _locally(
             pool.shutdown()
 
 
-def _on_dask(
-    function: Callable[[Job], Result], jobs: Sequence[Job], scheduler: str
-) -> Iterator[tuple[Job, Any]]:
+def _on_dask(function: Callable[[Job], Result], jobs: Sequence[Job], scheduler: str) -> Iterator[tuple[Job, Any]]:
     distributed = import_extra("distributed", "dask")
     try:
         client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except OSError:
-        raise ValueError(
-            f"No Dask scheduler answers at {scheduler}. Start one, or drop --scheduler."
-        ) from None
+        raise ValueError(f"No Dask scheduler answers at {scheduler}. Start one, or drop --scheduler.") from None
     with client:
         futures = {client.submit(_apart, function, job, pure=False): job for job in jobs}
         for future in distributed.as_completed(futures, loop=client.loop):

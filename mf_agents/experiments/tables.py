@@ -11,11 +11,7 @@ _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[":
 def number(value: float | None, digits: int = 4) -> str:
     if value is None:
         return "-"
-    return (
-        f"{value:,.0f}"
-        if abs(value) >= 10**digits
-        else f"{round(value, 5) + 0:.{digits}g}".replace("e-0", "e-")
-    )
+    return f"{value:,.0f}" if abs(value) >= 10**digits else f"{round(value, 5) + 0:.{digits}g}".replace("e-0", "e-")
 
 
 @dataclass(frozen=True)

@@ -48,9 +48,7 @@ def resume(path: Path, options: Options) -> dict[str, Any]:
 def score_agent(agent: Agent, parameters: dict[str, Any] | None = None, **options: Any) -> mf_envs.Score:
     config = agent._config
     if config.env is None:
-        raise ValueError(
-            "This run's environment has no registered id. Score it with mf_envs.evaluate(id, agent)."
-        )
+        raise ValueError("This run's environment has no registered id. Score it with mf_envs.evaluate(id, agent).")
     with one_thread():
         return mf_envs.evaluate(config.env, agent, **options, **(config.parameters | (parameters or {})))
 

@@ -66,23 +66,17 @@ def run_trial(trial: Trial) -> dict[str, Any]:
             trial.env, policy, seed=_SCORING_SEED + trial.seed, episodes=episodes, **trial.parameters
         )
         names = ("reward", "stderr", "regret", "exploitability", "exploitability_stderr", "includes_entropy")
-        return {"transitions": transitions, "seconds": seconds} | {
-            name: getattr(score, name) for name in names
-        }
+        return {"transitions": transitions, "seconds": seconds} | {name: getattr(score, name) for name in names}
 
     def on_the_way(progress: Progress) -> None:
         reached = sum(progress.transitions >= share * trial.timesteps for share in _CURVE_SHARES)
-        if reached > sum(
-            curve[-1]["transitions"] >= share * trial.timesteps for share in _CURVE_SHARES if curve
-        ):
+        if reached > sum(curve[-1]["transitions"] >= share * trial.timesteps for share in _CURVE_SHARES if curve):
             curve.append(point(progress.agent, progress.transitions, progress.seconds, _CURVE_EPISODES))
 
     with one_thread():
         if trial.algo == IDLE:
             space: Any = gym.make(trial.env, **trial.parameters).action_space
-            final = point(
-                lambda observations: np.zeros((len(observations), *space.shape)), 0, 0.0, trial.episodes
-            )
+            final = point(lambda observations: np.zeros((len(observations), *space.shape)), 0, 0.0, trial.episodes)
         elif ":" in trial.algo:
             final = point(*_train_users(trial), trial.episodes)
         else:

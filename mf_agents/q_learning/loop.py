@@ -47,10 +47,7 @@ class QLearner:
         self._estimate: Estimate | None = None  # under each test policy
         # Under the learnt policy, which is what `act` meets.
         self.flow = Estimate(
-            *(
-                np.zeros((task.record.steps + 1, 1, 2, dim), np.float32)
-                for dim in (task.state_dim, task.action_dim)
-            )
+            *(np.zeros((task.record.steps + 1, 1, 2, dim), np.float32) for dim in (task.state_dim, task.action_dim))
         )
         self._actor: Actor | None = None
         self._good: State = {}
@@ -138,9 +135,7 @@ class QLearner:
 
     def _mean_reward(self, episodes: Episodes) -> float:
         record = self.task.record
-        rates = episodes.reward_rates.mean(axis=(1, 2)) - record.temperature * episodes.log_probs.mean(
-            axis=(1, 2)
-        )
+        rates = episodes.reward_rates.mean(axis=(1, 2)) - record.temperature * episodes.log_probs.mean(axis=(1, 2))
         discounts = record.discount ** np.arange(record.steps + 1)
         return float(discounts[:-1] @ rates * record.dt + discounts[-1] * episodes.terminal_rewards.mean())
 
@@ -150,9 +145,7 @@ class QLearner:
             rollout.first_states(seed=0)
         learnt = self._learnt_actor()
 
-        def act(
-            step: int, states: Array, which: slice, rng: np.random.Generator | None
-        ) -> tuple[Array, Array]:
+        def act(step: int, states: Array, which: slice, rng: np.random.Generator | None) -> tuple[Array, Array]:
             actions, log_probs = learnt(step, states.reshape(1, -1, states.shape[2]), slice(1), rng)
             return actions.reshape(*states.shape[:2], -1), log_probs.reshape(states.shape[:2])
 

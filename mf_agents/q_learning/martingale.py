@@ -45,9 +45,7 @@ class Batch:
         ahead = values[1:]
         if self.terminal_rewards is not None:
             ahead = torch.cat([values[1:-1], self.terminal_rewards[None]])
-        increments = (
-            self.record.discount * ahead - values[:-1] + (self.reward_rates - q_values) * self.record.dt
-        )
+        increments = self.record.discount * ahead - values[:-1] + (self.reward_rates - q_values) * self.record.dt
         return Terms(increments, values[:-1], q_values)
 
     @property
@@ -71,9 +69,7 @@ class Batch:
             terminal = self.terminal_rewards if first + length >= steps else None
             yield dataclasses.replace(
                 self,
-                points=self.points.map(lambda tensor, first=first: tensor[first : first + length + 1]).to(
-                    dtype
-                ),
+                points=self.points.map(lambda tensor, first=first: tensor[first : first + length + 1]).to(dtype),
                 reward_rates=self.reward_rates[first : first + length].to(dtype),
                 terminal_rewards=None if terminal is None else terminal.to(dtype),
             )

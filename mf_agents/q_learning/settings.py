@@ -78,15 +78,11 @@ def default_settings(parts: Parts, in_cohorts: bool) -> QSettings:
     if parts.update == "newton":
         settings = QSettings(test_policies=20, cohort_size=1000, min_rounds=20)
     elif parts.model == "low-rank":
-        settings = QSettings(
-            test_policies=20, cohort_size=16, min_rounds=1, learning_rate=5e-4, validate_every=50
-        )
+        settings = QSettings(test_policies=20, cohort_size=16, min_rounds=1, learning_rate=5e-4, validate_every=50)
     elif parts.update == "adam":
         settings = QSettings()
     else:
-        settings = QSettings(
-            test_policies=20, cohort_size=50, min_rounds=1, learning_rate=0.01, estimator_decay=1
-        )
+        settings = QSettings(test_policies=20, cohort_size=50, min_rounds=1, learning_rate=0.01, estimator_decay=1)
     if in_cohorts:
         return settings
     return dataclasses.replace(settings, cohort_size=1, test_policies=64 if parts.update == "adam" else 20)
@@ -95,7 +91,7 @@ def default_settings(parts: Parts, in_cohorts: bool) -> QSettings:
 def default_budget(parts: Parts, settings: QSettings, task: Task) -> int:
     steps = task.record.steps
     if parts.model == "neural":
-        return min(10_000_000, 80_000 * steps * task.state_dim)
+        return min(10_000_000, 60_000 * steps * task.state_dim)
     if parts.paper:
         return (5000 if parts.model == "low-rank" else 20_000) * settings.test_policies * steps
     return (100_000 if parts.model == "low-rank" else 400_000) * steps
@@ -161,9 +157,7 @@ def _update(task: Task, model: LoopModel, parts: Parts, settings: QSettings, see
         return Newton(model)
     if parts.update == "adam":
         if parts.model == "low-rank":
-            raise ValueError(
-                "The low-rank q needs whole populations, not minibatches. Use stochastic-approximation."
-            )
+            raise ValueError("The low-rank q needs whole populations, not minibatches. Use stochastic-approximation.")
         return MinibatchAdam(model, rate, settings.trace_decay, settings.minibatch, seed)
     if parts.model in ("low-rank", "neural"):
         # The paper divides rewards by 1000 and its loss by K. Under Adam that only changes epsilon.
@@ -171,8 +165,6 @@ def _update(task: Task, model: LoopModel, parts: Parts, settings: QSettings, see
         return AdamApproximation(model, Rates((rate,), (0.6,)), epsilon)
     rates = Rates((rate,), (0.31,))
     if parts.model == "closed-form":
-        sizes, late = (
-            tuple(rate * size for size in row) for row in (_PORTFOLIO_SIZES, _PORTFOLIO_LATE_SIZES)
-        )
+        sizes, late = (tuple(rate * size for size in row) for row in (_PORTFOLIO_SIZES, _PORTFOLIO_LATE_SIZES))
         rates = Rates(sizes, _PORTFOLIO_DECAYS, late, _PORTFOLIO_LATE_ROUND)
     return StochasticApproximation(rates, _MAX_STEP)

@@ -19,9 +19,7 @@ def write_state(file: IO[bytes], state: dict[str, Any]) -> None:
             return value.item()
         array = value.detach().cpu().numpy() if hasattr(value, "detach") else value
         if not isinstance(array, np.ndarray) or array.dtype.hasobject:
-            raise TypeError(
-                f"A run holds only arrays, numbers, text, lists and dicts, not {type(value).__name__}."
-            )
+            raise TypeError(f"A run holds only arrays, numbers, text, lists and dicts, not {type(value).__name__}.")
         name = f"array_{len(arrays)}"
         arrays[name] = array
         return {_ARRAY: name}

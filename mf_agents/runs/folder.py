@@ -47,9 +47,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
-        raise OSError(
-            error.errno, f"Could not write {path}: {error.strerror}. What was there is unchanged."
-        ) from None
+        raise OSError(error.errno, f"Could not write {path}: {error.strerror}. What was there is unchanged.") from None
     finally:
         draft.unlink(missing_ok=True)
 
@@ -68,9 +66,7 @@ def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
         return "'" + value if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n"
-    )
+    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
     writer.writeheader()
     writer.writerows({name: inert(value) for name, value in row.items()} for row in rows)
     write_text(path, text.getvalue())
@@ -85,9 +81,7 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         lock = FileLock(folder / ".lock").acquire(blocking=False)
     except Timeout:
-        raise RunError(
-            f"Another process is writing {folder}. Wait for it, or choose another folder."
-        ) from None
+        raise RunError(f"Another process is writing {folder}. Wait for it, or choose another folder.") from None
     with lock:
         yield
 
@@ -164,9 +158,7 @@ class RunFolder:
             raise
         except Exception as error:  # a damaged zip or JSON file fails in many ways
             fix = (
-                "Delete that file, which only repeats the checkpoint"
-                if name == MANIFEST
-                else "Restore it from a copy"
+                "Delete that file, which only repeats the checkpoint" if name == MANIFEST else "Restore it from a copy"
             )
             raise RunError(
                 f"The run in {self.path} is damaged: {name} cannot be read ({type(error).__name__}). {fix}."

@@ -51,9 +51,7 @@ class Problem(ABC):
         shocks *= self.volatility * math.sqrt(self.dt)
         return shocks
 
-    def reward_rates(
-        self, time: float, states: Array, actions: Array, population: Population
-    ) -> dict[str, Array]:
+    def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
         """The parts of the running reward r."""
         return {}
 

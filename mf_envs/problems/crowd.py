@@ -65,9 +65,7 @@ class CrowdAversion(Problem):
         variance = self.volatility**2 * self.dt + (0 if jumps is None else self.jump_std**2 * jumps)
         return rng.standard_normal(states.shape) * variance**0.5
 
-    def reward_rates(
-        self, time: float, states: Array, actions: Array, population: Population
-    ) -> dict[str, Array]:
+    def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
         return {
             "effort": -self.effort_weight / 2 * _squared_lengths(actions),
             "crowd": -self.crowd_weight * population.kernel_mean(self.crowd_radius),

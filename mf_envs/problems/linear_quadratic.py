@@ -31,9 +31,7 @@ class LinearQuadratic(ScalarProblem):
 
     non_negative: ClassVar[tuple[str, ...]] = ("tracking_weight", "target_weight", "mean_weight")
 
-    def reward_rates(
-        self, time: float, states: Array, actions: Array, population: Population
-    ) -> dict[str, Array]:
+    def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
         state, mean = states[:, 0], population.mean_state[:, 0]
         return {
             "effort": -0.5 * actions[:, 0] ** 2,

@@ -41,9 +41,7 @@ class MeanVariancePortfolio(ScalarProblem):
         self, time: float, states: Array, actions: Array, population: Population, rng: np.random.Generator
     ) -> Array:
         expected_jumps = self.jump_rate * self.dt
-        returns = rng.normal(
-            -self.jump_size * expected_jumps, self.volatility * math.sqrt(self.dt), states.shape
-        )
+        returns = rng.normal(-self.jump_size * expected_jumps, self.volatility * math.sqrt(self.dt), states.shape)
         jumps = jump_counts(expected_jumps, len(states), rng)
         if jumps is not None:
             returns += self.jump_size * jumps

@@ -29,9 +29,7 @@ class PriceImpact(ScalarProblem):
     positive: ClassVar[tuple[str, ...]] = ("trading_cost",)
     non_negative: ClassVar[tuple[str, ...]] = ("holding_cost", "terminal_cost")
 
-    def reward_rates(
-        self, time: float, states: Array, actions: Array, population: Population
-    ) -> dict[str, Array]:
+    def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
         inventory = states[:, 0]
         return {
             "trading": -self.trading_cost / 2 * actions[:, 0] ** 2,

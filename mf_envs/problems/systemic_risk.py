@@ -30,9 +30,7 @@ class SystemicRisk(ScalarProblem):
     def drift(self, time: float, states: Array, actions: Array, population: Population) -> Array:
         return self.mean_reversion * (population.mean_state - states) + actions
 
-    def reward_rates(
-        self, time: float, states: Array, actions: Array, population: Population
-    ) -> dict[str, Array]:
+    def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
         action, shortfall = actions[:, 0], (population.mean_state - states)[:, 0]
         return {
             "effort": -0.5 * action**2,

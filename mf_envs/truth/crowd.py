@@ -100,9 +100,7 @@ class CrowdSolver:
     ) -> None:
         weight = self._problem.crowd_weight * (1 if objective == "mfc" else 0.5)
         dual, widening = start or (None, 1.0)
-        bar = tqdm(
-            desc=f"Solving the {objective}", unit=" passes", delay=2, disable=None if progress_bar else True
-        )
+        bar = tqdm(desc=f"Solving the {objective}", unit=" passes", delay=2, disable=None if progress_bar else True)
         with bar, threadpool_limits(1):
             while True:
                 grid = CrowdGrid(self._problem, widening)
@@ -121,9 +119,7 @@ class CrowdSolver:
         response = grid.respond(2 * weight * dual, windows)
         movement = grid.move(response)
         embedded = grid.embed(movement.masses[:-1])
-        return _Point(
-            dual, response, movement, embedded, weight * self._inner(dual - embedded, dual - embedded)
-        )
+        return _Point(dual, response, movement, embedded, weight * self._inner(dual - embedded, dual - embedded))
 
     def _inner(self, first: Array, second: Array) -> float:
         return float(np.vdot(self._weights * first, second))
@@ -180,19 +176,9 @@ class CrowdSolver:
         problem = self._problem
         radius, pressure = problem.crowd_radius, weight / problem.effort_weight
         frequencies = np.pi * (np.arange(shape[0]) + 1) / problem.horizon
-        waves = np.add.outer(
-            *((np.pi * np.arange(count) / count / (SPACING * radius)) ** 2 for count in shape[1:])
-        )
+        waves = np.add.outer(*((np.pi * np.arange(count) / count / (SPACING * radius)) ** 2 for count in shape[1:]))
         crowding = min(1.0, 3 * radius / (problem.horizon * math.sqrt(pressure)))
-        return (
-            1
-            + 2
-            * pressure
-            * crowding
-            * waves
-            * np.exp(-waves * radius**2 / 2)
-            / frequencies[:, None, None] ** 2
-        )
+        return 1 + 2 * pressure * crowding * waves * np.exp(-waves * radius**2 / 2) / frequencies[:, None, None] ** 2
 
     def _describe(self, grid: CrowdGrid, objective: Objective, weight: float, point: _Point) -> Solution:
         problem, (masses, speeds) = self._problem, (point.movement.masses, point.movement.speeds)
@@ -207,15 +193,11 @@ class CrowdSolver:
         reward = point.response.reward + 2 * weight * self._inner(point.dual, point.embedded) + parts["crowd"]
         parts["entropy"] = reward - sum(parts.values())
         means = masses.reshape(len(masses), -1) @ points
-        variances = (
-            masses.reshape(len(masses), -1) @ (points - problem.start) ** 2 - (means - problem.start) ** 2
-        )
+        variances = masses.reshape(len(masses), -1) @ (points - problem.start) ** 2 - (means - problem.start) ** 2
         times = np.arange(problem.steps + 1) * problem.dt
         flow = Flow(times, means, np.sqrt(np.maximum(variances, 0)), speeds @ grid.actions)
         statistics = {f"final_mean_{axis + 1}": float(mean) for axis, mean in enumerate(means[-1])}
-        statistics |= {
-            name: float(final @ values) for name, values in problem.final_statistics(points).items()
-        }
+        statistics |= {name: float(final @ values) for name, values in problem.final_statistics(points).items()}
         exploitability = max(grid.respond(problem.crowd_weight * point.embedded).reward - reward, 0.0)
         policy = GridPolicy(grid, point.response)
         return Solution(objective, reward, exploitability, parts, statistics, policy, flow, point.gap, notes)
@@ -235,13 +217,9 @@ class CrowdSolver:
                 "This is the best policy that stays inside it."
             )
         if (edge := _edge_mass(point.movement)) > _MAX_EDGE_MASS:
-            notes.append(
-                f"{edge:.2%} of the crowd reaches the edge of the grid, so the solution is approximate."
-            )
+            notes.append(f"{edge:.2%} of the crowd reaches the edge of the grid, so the solution is approximate.")
         if point.gap > 30 * self._tolerance:
-            notes.append(
-                f"The solver stopped at a duality gap of {point.gap:.2g}, so the solution is approximate."
-            )
+            notes.append(f"The solver stopped at a duality gap of {point.gap:.2g}, so the solution is approximate.")
         return tuple(notes)
 
 

@@ -47,7 +47,5 @@ def write(problem: CrowdAversion, objective: Objective, dual: Array, widening: f
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             draft = Path(scratch) / "draft.npz"
             # Rounding leaves most entries at zero, which compresses well.
-            np.savez_compressed(
-                draft, dual=(np.round(dual * 2**17) / 2**17).astype(np.float32), widening=widening
-            )
+            np.savez_compressed(draft, dual=(np.round(dual * 2**17) / 2**17).astype(np.float32), widening=widening)
             draft.replace(folder / _name(problem, objective))

@@ -92,14 +92,8 @@ class CrowdGrid:
     def _margin(self) -> float:
         """How far the crowd may stray from its way: effort balances crowding, and noise adds to that."""
         problem = self.problem
-        crowding = (
-            problem.crowd_weight * (problem.crowd_radius * problem.horizon) ** 2 / problem.effort_weight
-        )
-        noise = (
-            self.heat / problem.effort_weight
-            + problem.volatility**2
-            + problem.jump_rate * problem.jump_std**2
-        )
+        crowding = problem.crowd_weight * (problem.crowd_radius * problem.horizon) ** 2 / problem.effort_weight
+        noise = self.heat / problem.effort_weight + problem.volatility**2 + problem.jump_rate * problem.jump_std**2
         return 0.7 * crowding**0.25 + 4 * math.sqrt(noise * problem.horizon) + problem.jump_std
 
     def _noise_symbol(self) -> Array:
@@ -118,9 +112,7 @@ class CrowdGrid:
 
     def features_at(self, across: Array, up: Array) -> tuple[Array, Array]:
         radius = self.problem.crowd_radius
-        return lattice_features(across, self.lattice[0], radius), lattice_features(
-            up, self.lattice[1], radius
-        )
+        return lattice_features(across, self.lattice[0], radius), lattice_features(up, self.lattice[1], radius)
 
     def embed(self, masses: Array) -> Array:
         """S mu: the lattice's view of masses `[..., n_1, n_2]`. The kernel is S'S."""
@@ -166,9 +158,7 @@ class CrowdGrid:
         fine = np.full((len(self._upsample[axis]) + 2 * window, table.shape[1]), _OUTSIDE, np.float32)
         fine[window:-window] = self._upsample[axis] @ table
         reachable = np.moveaxis(sliding_window_view(fine, 2 * window + 1, axis=0)[:: self.factor], -1, 0)
-        logs = np.add(
-            reachable, self._log_weights[self.window - window : self.window + window + 1], order="C"
-        )
+        logs = np.add(reachable, self._log_weights[self.window - window : self.window + window + 1], order="C")
         best = logs.max(axis=0)
         logs -= best
         return np.exp(logs.clip(-40, 0, out=logs), out=logs), best

@@ -43,9 +43,7 @@ class LinearGaussianPolicy:
         if len(steps) and steps.min() == steps.max():
             steps = steps[:1]
         noise, variances = rng.standard_normal(len(observations)), self.variances[steps]
-        actions = (
-            self.intercepts[steps] + self.slopes[steps] * observations[:, 1] + np.sqrt(variances) * noise
-        )
+        actions = self.intercepts[steps] + self.slopes[steps] * observations[:, 1] + np.sqrt(variances) * noise
         return actions[:, None], -0.5 * (noise * noise + np.log(2 * np.pi * variances))
 
 
@@ -74,12 +72,8 @@ class QuadraticSolver:
 
     def __init__(self, problem: ScalarProblem) -> None:
         self._problem = problem
-        self._rate = _quadratic_form(
-            lambda x, a, others: total(problem.reward_rates(0, x, a, others), len(x))
-        )
-        self._terminal = _quadratic_form(
-            lambda x, _, others: total(problem.terminal_rewards(x, others), len(x))
-        )
+        self._rate = _quadratic_form(lambda x, a, others: total(problem.reward_rates(0, x, a, others), len(x)))
+        self._terminal = _quadratic_form(lambda x, _, others: total(problem.terminal_rewards(x, others), len(x)))
         drift = _quadratic_form(lambda x, a, others: problem.drift(0, x, a, others))[ONE] * [1, 2, 2, 2, 2]
         self._move = np.eye(5)[STATE] + drift * problem.dt  # the expected next state, as a row against z
 
@@ -99,9 +93,7 @@ class QuadraticSolver:
         self._check_bound(mean_actions, np.sqrt(action_spreads))
         times = np.arange(problem.steps + 1) * problem.dt
         flow = Flow(times, means[:, None], np.sqrt(spreads)[:, None], mean_actions[:, None])
-        policy = LinearGaussianPolicy(
-            problem.public_record(), mean_actions - slopes * means[:-1], slopes, variances
-        )
+        policy = LinearGaussianPolicy(problem.public_record(), mean_actions - slopes * means[:-1], slopes, variances)
         parts = self._parts(policy, flow)
         reward = sum(parts.values())
         best = self._best_rewards(np.column_stack([means, [*mean_actions, 0]])[None])[0]
@@ -167,9 +159,7 @@ class QuadraticSolver:
                     "Shorten the horizon, or weaken the interaction."
                 )
             if pivot == 0:
-                raise NoSolutionError(
-                    "The game has no unique equilibrium here. Change the parameters slightly."
-                )
+                raise NoSolutionError("The game has no unique equilibrium here. Change the parameters slightly.")
             feedback[step] = -condition[:2] / pivot
             here = gradients[STATE] + response[STATE] * ahead
             costate = here[:2] + here[ACTION] * feedback[step]
@@ -208,9 +198,7 @@ class QuadraticSolver:
         means, mean_actions = flow.mean_states, np.concatenate([flow.mean_actions, [[0.0]]])
         deviations = flow.state_stds * [1, 1, -1, -1]
         exploration = np.sqrt(policy.variances)[:, None] * [1, -1, 1, -1]
-        actions = mean_actions + np.concatenate(
-            [policy.slopes[:, None] * deviations[:-1] + exploration, [[0] * 4]]
-        )
+        actions = mean_actions + np.concatenate([policy.slopes[:, None] * deviations[:-1] + exploration, [[0] * 4]])
         points = np.stack(np.broadcast_arrays(means + deviations, actions, means, mean_actions), axis=-1)
         discounts = problem.discount ** np.arange(problem.steps + 1)
         weights = discounts[:-1] * problem.dt
@@ -219,17 +207,12 @@ class QuadraticSolver:
         final_states, _, others = _arguments(points[-1])
         for name, reward in problem.terminal_rewards(final_states, others).items():
             parts[name] = float(discounts[-1] * reward.mean())
-        parts["entropy"] = float(
-            problem.temperature * weights @ np.log(2 * np.pi * np.e * policy.variances) / 2
-        )
+        parts["entropy"] = float(problem.temperature * weights @ np.log(2 * np.pi * np.e * policy.variances) / 2)
         return parts
 
     def _check_bound(self, means: Array, stds: Array) -> None:
         bound = self._problem.action_bound
-        beyond = (
-            np.vectorize(math.erfc)((bound + np.array([means, -means])) / (stds * math.sqrt(2))).sum(axis=0)
-            / 2
-        )
+        beyond = np.vectorize(math.erfc)((bound + np.array([means, -means])) / (stds * math.sqrt(2))).sum(axis=0) / 2
         if not beyond.max() <= MAX_CLIPPED_SHARE:
             raise NoSolutionError(
                 f"action_bound={bound:g} cuts into the solution: at one step it would clip {beyond.max():.1%} of "

@@ -72,9 +72,7 @@ def evaluate(
 
 
 class _Scoring:
-    def __init__(
-        self, problem: Problem, policy: PolicyLike, cohort_size: int | None, episodes: int | None
-    ) -> None:
+    def __init__(self, problem: Problem, policy: PolicyLike, cohort_size: int | None, episodes: int | None) -> None:
         self._problem, self._episodes = problem, episodes
         self._notes: list[str] = []
         self._solver: Solver | None = solver_for(problem) if has_solver(problem) else None
@@ -142,9 +140,7 @@ class _Scoring:
             candidates.append(self._solver.solve("mfg"))
         if candidates:
             ours = _means(self._own.statistics)
-            nearest = min(
-                candidates, key=lambda s: sum(abs(s.statistics[name] - ours[name]) for name in ours)
-            )
+            nearest = min(candidates, key=lambda s: sum(abs(s.statistics[name] - ours[name]) for name in ours))
             size = self._own.group_size
             self._reference = (
                 nearest,
@@ -171,18 +167,12 @@ class _Scoring:
         reward, stderr = _mean_and_error(rewards, reward_noise)
         gain, gain_error = (None, None) if gains is None else _mean_and_error(gains, gain_noise)
         if "entropy" not in own.parts:
-            notes.append(
-                "The policy has no density, so its reward has no entropy bonus. The solutions' rewards do."
-            )
+            notes.append("The policy has no density, so its reward has no entropy bonus. The solutions' rewards do.")
         episodes = own.groups * own.group_size
         if (share := own.clipped / (episodes * self._problem.steps * self._problem.action_dim)) > 1e-3:
-            notes.append(
-                f"{share:.1%} of the actions were clipped to action_bound. Entropy is that before clipping."
-            )
+            notes.append(f"{share:.1%} of the actions were clipped to action_bound. Entropy is that before clipping.")
         if gains is not None and self._solver and self._solver.shares_noise and self._reference is None:
-            notes.append(
-                "The best response may ignore action_bound, so the exploitability is an upper bound."
-            )
+            notes.append("The best response may ignore action_bound, so the exploitability is an upper bound.")
         return Score(
             reward=reward,
             stderr=stderr,

@@ -43,9 +43,7 @@ class MeanFieldEnv(gym.Env[Array, Array]):
         self.observation_space, self.action_space = observation_space(instance), action_space(instance)
         self.render_mode = render_mode
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Begin an episode. With a seed, forget the past ones."""
         super().reset(seed=seed)
         return self._episode.reset(self.np_random, forget=seed is not None)[0], {}
@@ -65,9 +63,7 @@ class MeanFieldEnv(gym.Env[Array, Array]):
         position = as_number("time", time) / problem.dt
         step = round(position)
         if not 0 <= step < problem.steps or abs(position - step) > 0.02:
-            raise ValueError(
-                f"time must be k * {problem.dt:g} for a whole k below {problem.steps}, not {time}."
-            )
+            raise ValueError(f"time must be k * {problem.dt:g} for a whole k below {problem.steps}, not {time}.")
         states = as_finite_array("The state", state, (problem.state_dim,))[None]
         moved, rates = simulator.peek(step, states, simulator.checked_actions(action, self._action_shape))
         return moved[0], total(rates, 1).item()

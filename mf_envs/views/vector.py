@@ -45,9 +45,7 @@ class MeanFieldVectorEnv(VectorEnv[Array, Array, Array]):
         self._action_shape = (self.num_envs, instance.action_dim)
         self._everyone = np.ones(self.num_envs, bool)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         if options is not None and not np.all(options.get("reset_mask", True)):
             raise ValueError("The agents share one clock, so they reset together. Drop reset_mask.")
         if np.ndim(seed) > 0:  # type: ignore[arg-type]

@@ -46,14 +46,10 @@ class Drift(nn.Module):
         return ((own - own.mean(dim=(1, 2), keepdim=True)) * prices).sum(dim=-1)
 
     def _solve(self, blocks: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-        return self.regression.solve(
-            _RIDGE, torch.tensor(blocks).repeat_interleave(torch.tensor(self._sizes))
-        )
+        return self.regression.solve(_RIDGE, torch.tensor(blocks).repeat_interleave(torch.tensor(self._sizes)))
 
     def _matters(self, larger: tuple[int, ...], smaller: tuple[int, ...]) -> int:
         """A chi-squared test, with room for noise whose variance is not constant."""
-        extra = sum(
-            size * (one - other) for size, one, other in zip(self._sizes, larger, smaller, strict=True)
-        )
+        extra = sum(size * (one - other) for size, one, other in zip(self._sizes, larger, smaller, strict=True))
         better, worse = self._solve(larger)[1], self._solve(smaller)[1]
         return int(((worse - better) * self.regression.rows > (_SIGNIFICANT + 4 * extra) * better).any())

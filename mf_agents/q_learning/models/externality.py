@@ -64,21 +64,15 @@ class _RewardFit(nn.Module):
             return torch.zeros_like(rewards)
         kept, size = min(agents, max(1, _ROWS // (steps * groups))), particles.shape[2]
         sample, powers, sources = own[:, :, :kept], _powers(particles), particles[..., : self._dim]
-        moments = (powers.sum(dim=2, keepdim=True) - is_cohort * _powers(sample[..., 1:])) / (
-            size - is_cohort
-        )
+        moments = (powers.sum(dim=2, keepdim=True) - is_cohort * _powers(sample[..., 1:])) / (size - is_cohort)
         queries = points.states[:, :, :kept]
-        densities = (kernel_sums(queries, sources, _WIDEST, _BANDWIDTHS) - float(is_cohort)) / (
-            size - is_cohort
-        )
+        densities = (kernel_sums(queries, sources, _WIDEST, _BANDWIDTHS) - float(is_cohort)) / (size - is_cohort)
         features = self._features(sample, moments.requires_grad_())
         real = torch.cat([features.detach(), densities], dim=-1)
         # Another cohort cannot affect this agent. Whatever its features explain is not the population's doing,
         # so only the difference between the two sets of weights counts.
         other_densities = kernel_sums(queries, sources.roll(1, dims=1), _WIDEST, _BANDWIDTHS) / size
-        placebo = torch.cat(
-            [self._features(sample, moments.detach().roll(1, dims=1)), other_densities], dim=-1
-        )
+        placebo = torch.cat([self._features(sample, moments.detach().roll(1, dims=1)), other_densities], dim=-1)
         basis = products(side_by_side(torch.ones(1, dtype=sample.dtype), sample))
         design = torch.cat([basis, self.own_ridges(sample), real + placebo, real - placebo], dim=-1)
         self.regression.add(design.flatten(0, 2), rewards[:, :, :kept].reshape(-1, 1))

@@ -33,14 +33,7 @@ class Kotz(NamedTuple):
         log_unit = torch.lgamma((half + 1) / sharpness) - log_gamma - math.log(2 * half)
         # The cap bounds the gradient far outside the edge, where no draw lands.
         powers = torch.exp((sharpness * (torch.log(squares + 1e-6) + log_unit)).clamp(max=5))
-        return (
-            self.log_sharpness
-            - powers
-            - log_gamma
-            + half * log_unit
-            - _sum_last(self.log_std)
-            + _constant(half)
-        )
+        return self.log_sharpness - powers - log_gamma + half * log_unit - _sum_last(self.log_std) + _constant(half)
 
     def sample(self, noise: Array) -> tuple[Array, Array]:
         """Actions and log densities from standard normal `noise`. Zero noise gives the mean."""

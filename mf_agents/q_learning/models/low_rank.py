@@ -60,16 +60,12 @@ class LowRankModel(LoopModel):
         self._planner, self._landscape = objective == "mfc", landscape
         self.knows_terminal_reward = landscape.terminal_weights is not None
         self._target = torch.tensor(landscape.target, dtype=torch.float32)
-        self._centres = torch.cartesian_prod(*[torch.linspace(-8, 4, 5, dtype=torch.float32)] * dim).reshape(
-            -1, dim
-        )
+        self._centres = torch.cartesian_prod(*[torch.linspace(-8, 4, 5, dtype=torch.float32)] * dim).reshape(-1, dim)
 
         def body(inputs: int) -> list[nn.Module]:
             return [layer(inputs, width, generator), nn.Tanh(), layer(width, width, generator), nn.Tanh()]
 
-        self.value_network = nn.Sequential(
-            *body(3 * dim + 5 + len(self._centres)), layer(width, 1, generator)
-        )
+        self.value_network = nn.Sequential(*body(3 * dim + 5 + len(self._centres)), layer(width, 1, generator))
         self.q_network = nn.Sequential(*body(5 * dim + 3))
         self.local_head = layer(width, 3 * action_dim - 1, generator, 0.0)  # nu, the raw diagonal, and o
         diagonal = math.sqrt(_START_STD**-2 - _MIN_PRECISION)
@@ -91,9 +87,7 @@ class LowRankModel(LoopModel):
         )
         values = REWARD_SCALE * self.value_network(inputs)
         if (weights := self._landscape.terminal_weights) is not None:
-            values = torch.lerp(
-                values, -(weights[0] * lengths[0] + weights[1] * lengths[1]) / 2, times / horizon
-            )
+            values = torch.lerp(values, -(weights[0] * lengths[0] + weights[1] * lengths[1]) / 2, times / horizon)
         return values[..., 0]
 
     def q(self, points: Points) -> Tensor:
@@ -103,9 +97,7 @@ class LowRankModel(LoopModel):
         hidden = self._hidden(points.times, points.states, particles, points.extras["itself"])
         gibbs = self._gibbs(hidden, mean_u)
         miss = points.actions - gibbs.mean
-        log_prob = -0.5 * ((miss[..., None] * gibbs.root).sum(dim=-2).square() + math.log(2 * math.pi)).sum(
-            dim=-1
-        )
+        log_prob = -0.5 * ((miss[..., None] * gibbs.root).sum(dim=-2).square() + math.log(2 * math.pi)).sum(dim=-1)
         log_prob = log_prob + gibbs.root.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1)
         others = (self.u_head(hidden) * response).sum(dim=-1)
         return self.task.record.temperature * (log_prob - (gibbs.tilt * miss).sum(dim=-1) + others)
@@ -118,9 +110,7 @@ class LowRankModel(LoopModel):
         gaps = means.detach() - means + shifts  # the test policy is fixed while the learnt one moves
         weights, bias = self._c_weights()
         pooled = gaps.transpose(2, 3) @ hidden / particles.shape[2]
-        return mean_u, (torch.einsum("kmaw,raw->kmr", pooled, weights) + gaps.mean(dim=2) @ bias.T)[
-            :, :, None
-        ]
+        return mean_u, (torch.einsum("kmaw,raw->kmr", pooled, weights) + gaps.mean(dim=2) @ bias.T)[:, :, None]
 
     def _c_weights(self) -> tuple[Tensor, Tensor]:
         return self.c_head.weight.unflatten(0, (_RANK, -1)), self.c_head.bias.unflatten(0, (_RANK, -1))
@@ -171,15 +161,12 @@ class LowRankModel(LoopModel):
         if self._planner:
             with torch.no_grad():
                 pooled = [
-                    self._hidden(t, y, y, 1.0).mean(dim=2, keepdim=True)
-                    for t, y in _in_chunks(flow, clock, flow)
+                    self._hidden(t, y, y, 1.0).mean(dim=2, keepdim=True) for t, y in _in_chunks(flow, clock, flow)
                 ]
                 mean_us = self.u_head(torch.cat(pooled))
 
         @torch.inference_mode()
-        def act(
-            step: int, states: Array, which: slice, rng: np.random.Generator | None
-        ) -> tuple[Array, Array]:
+        def act(step: int, states: Array, which: slice, rng: np.random.Generator | None) -> tuple[Array, Array]:
             own = torch.as_tensor(states, dtype=flow.dtype)[None]
             hidden = self._hidden(clock[None, step], own, flow[None, step, which], 0.0)
             mean, root, _ = (tensor[0].numpy() for tensor in self._gibbs(hidden, mean_us[None, step, which]))

@@ -17,9 +17,7 @@ class Network(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         hidden = silu(linear(inputs, self.first.weight, self.first.bias))
         hidden = silu(linear(hidden, self.second.weight, self.second.bias))
-        return linear(hidden, self.last.weight, self.last.bias) + linear(
-            inputs, self.direct.weight, self.direct.bias
-        )
+        return linear(hidden, self.last.weight, self.last.bias) + linear(inputs, self.direct.weight, self.direct.bias)
 
     def change_inputs(self, stretch: Tensor, shift: Tensor) -> None:
         """Keep the function as it is when the leading inputs change their units."""

@@ -60,9 +60,7 @@ class NeuralModel(LoopModel):
         return torch.addcmul(self.value_frame.centre, self.value_frame.scale, values)
 
     def q(self, points: Points) -> Tensor:
-        return self.task.record.temperature * self._gibbs(points.steps, points.states).log_prob(
-            points.actions
-        )
+        return self.task.record.temperature * self._gibbs(points.steps, points.states).log_prob(points.actions)
 
     def _inputs(self, steps: Tensor, coordinates: Tensor) -> Tensor:
         return torch.cat([coordinates, self.clock[steps].expand(*coordinates.shape[:-1], -1)], dim=-1)
@@ -92,9 +90,7 @@ class NeuralModel(LoopModel):
 
     def actor(self, estimate: Estimate, tests: Array | None) -> Actor:
         @torch.inference_mode()
-        def act(
-            step: int, states: Array, which: slice, rng: np.random.Generator | None
-        ) -> tuple[Array, Array]:
+        def act(step: int, states: Array, which: slice, rng: np.random.Generator | None) -> tuple[Array, Array]:
             policy = self._gibbs(torch.tensor(step), torch.as_tensor(states, dtype=torch.float32))
             return policy.sample(draw_noise(tuple(policy.mean.shape), rng))
 
@@ -138,9 +134,7 @@ class NeuralModel(LoopModel):
         for first in range(0, len(points.states), length):
             some = points.map(lambda tensor, first=first: tensor[first : first + length])
             states = some.states.clone().requires_grad_()
-            slopes.append(
-                torch.autograd.grad(self.value(dataclasses.replace(some, states=states)).sum(), states)[0]
-            )
+            slopes.append(torch.autograd.grad(self.value(dataclasses.replace(some, states=states)).sum(), states)[0])
         slopes[-1][-1] = torch.cat(slopes[-2:])[-2]  # the network is not fitted at the horizon
         return torch.cat(slopes)
 
@@ -177,9 +171,7 @@ class NeuralModel(LoopModel):
 def _clock(steps: int) -> Tensor:
     """Time as a ramp, and as fast decays from both ends, since the first and last steps differ sharply."""
     index = torch.arange(steps + 1, dtype=torch.float32)[:, None]
-    lengths = torch.tensor(
-        [0.6, math.sqrt(0.6 * max(steps, 10) / 8), max(steps, 10) / 8], dtype=torch.float32
-    )
+    lengths = torch.tensor([0.6, math.sqrt(0.6 * max(steps, 10) / 8), max(steps, 10) / 8], dtype=torch.float32)
     early, late = (
         torch.exp(-(index / lengths).clamp(max=20)),
         torch.exp(-((steps - 1 - index) / lengths).clamp(0, 20)),

@@ -75,9 +75,7 @@ class PortfolioModel(LoopModel):
         stds, log_stds = stds.T[..., None, None], np.log(stds).T[..., None]
         intercepts = self._mean_actions(psi) - slopes * estimate.states.mean(axis=2, keepdims=True)
 
-        def act(
-            step: int, states: Array, which: slice, rng: np.random.Generator | None
-        ) -> tuple[Array, Array]:
+        def act(step: int, states: Array, which: slice, rng: np.random.Generator | None) -> tuple[Array, Array]:
             noise = draw_noise(states.shape, rng)
             actions = intercepts[step, which] + slopes[which] * states + stds[step, which] * noise
             return actions, standard_log_density(noise[..., 0]) - log_stds[step, which]

@@ -61,9 +61,7 @@ class Ridges(nn.Module):
 
 def products(values: Tensor) -> Tensor:
     """All products of two columns."""
-    return torch.cat(
-        [values[..., index, None] * values[..., index:] for index in range(values.shape[-1])], dim=-1
-    )
+    return torch.cat([values[..., index, None] * values[..., index:] for index in range(values.shape[-1])], dim=-1)
 
 
 def side_by_side(*tensors: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ Summed against traces of the gradients of J and q, the increments G give the sam
 against a forward trace of G. So one pass regresses the change of J, and of q dt, on that forward trace.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import huber_loss
@@ -17,14 +18,14 @@ from mf_envs.interface import spawn_rng
 
 _CHUNK = 8192
 _WARM_UP = 0.2  # the share of the budget over which traces shorten, as J becomes worth trusting
-_LARGEST_CHANGE = 0.5  # of q in one round, as a standard deviation in temperatures
+# The largest change of q in one round, as a standard deviation in temperatures, at these shares of the budget.
+# It is small while J is still wrong, large while the mean path must travel, and small again so that noise settles.
+_SHARES, _LARGEST_CHANGES = (0, 0.1, 0.3, 0.55, 0.85, 1), (0.5, 0.5, 2, 2, 0.5, 0.25)
 _OUTLIER = 20.0  # mean absolute deviations; a tighter limit would hide the risk of jumps
 
 
 class MinibatchAdam:
-    def __init__(
-        self, model: Model, learning_rate: float, trace_decay: float, minibatch: int, seed: int
-    ) -> None:
+    def __init__(self, model: Model, learning_rate: float, trace_decay: float, minibatch: int, seed: int) -> None:
         self._learning_rate, self._trace_decay = learning_rate, trace_decay
         self._minibatch, self._seed = minibatch, seed
         self._optimiser = Soap(model.parameters())
@@ -40,11 +41,9 @@ class MinibatchAdam:
             traces[step].add_(traces[step + 1], alpha=decay * record.discount)
         unit = traces.abs().mean().item() + 1e-12
         targets, old = (values + traces).ravel() / unit, q_values.ravel() / record.temperature
-        wanted = _bounded(traces / (record.dt * record.temperature)).ravel()
+        wanted = _bounded(traces / (record.dt * record.temperature), batch.progress).ravel()
 
-        points = batch.points.to(dtype).map(
-            lambda x: x[:-1].expand(*traces.shape, *x.shape[3:]).flatten(0, 2)
-        )
+        points = batch.points.to(dtype).map(lambda x: x[:-1].expand(*traces.shape, *x.shape[3:]).flatten(0, 2))
         # Hold the rate for a third of the budget, and then let the noise settle.
         rate = self._learning_rate * min(1, 0.02 + 1.47 * (1 - batch.progress))
         order = torch.as_tensor(spawn_rng(self._seed, f"minibatches {batch.round}").permutation(len(old)))
@@ -65,7 +64,7 @@ class MinibatchAdam:
         self._optimiser.load_state_dict(state)
 
 
-def _bounded(changes: Tensor) -> Tensor:
+def _bounded(changes: Tensor, progress: float) -> Tensor:
     """The wanted change of q over the temperature, scaled down to a safe size.
 
     It is centred at each step across all cohorts. Within one, that would subtract an agent's effect on the others.
@@ -74,8 +73,9 @@ def _bounded(changes: Tensor) -> Tensor:
     def mean(tensor: Tensor) -> Tensor:
         return tensor.mean(dim=(1, 2), keepdim=True)
 
+    largest = float(np.interp(progress, _SHARES, _LARGEST_CHANGES))
     changes = changes - mean(changes)
     limit = _OUTLIER * mean(changes.abs())
     changes = changes.clamp(-limit, limit)
     changes -= mean(changes)
-    return changes / (mean(changes.square()).sqrt() / _LARGEST_CHANGE).clamp(min=1)
+    return changes / (mean(changes.square()).sqrt() / largest).clamp(min=1)

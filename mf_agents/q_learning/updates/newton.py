@@ -26,9 +26,7 @@ class Newton:
     def __init__(self, model: Model) -> None:
         count = sum(parameter.numel() for parameter in model.parameters())
         if count > MAX_PARAMETERS:
-            raise ValueError(
-                f"Newton's method is for at most {MAX_PARAMETERS} parameters, not {count}. Use adam."
-            )
+            raise ValueError(f"Newton's method is for at most {MAX_PARAMETERS} parameters, not {count}. Use adam.")
         self._jacobian = torch.zeros(count, count, dtype=torch.float64)
 
     def step(self, model: Model, batch: Batch) -> Tensor:

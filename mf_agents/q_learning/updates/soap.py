@@ -36,13 +36,9 @@ class Soap:
         self._steps += 1
         size = rate * math.sqrt(1 - _MEMORY**self._steps) / (1 - _MOMENTUM**self._steps)
         for layer, kept in zip(self._layers, self._kept, strict=True):
-            columns = [
-                _as_matrix(torch.zeros_like(part) if part.grad is None else part.grad) for part in layer
-            ]
+            columns = [_as_matrix(torch.zeros_like(part) if part.grad is None else part.grad) for part in layer]
             change = self._direction(torch.cat(columns, dim=1), kept)
-            for part, own in zip(
-                layer, change.split([column.shape[1] for column in columns], dim=1), strict=True
-            ):
+            for part, own in zip(layer, change.split([column.shape[1] for column in columns], dim=1), strict=True):
                 part.sub_(own.reshape(part.shape), alpha=size)
                 part.grad = None
 
@@ -54,9 +50,7 @@ class Soap:
         kept["rows"].addmm_(gradient, gradient.T, beta=_MEMORY)
         kept["columns"].addmm_(gradient.T, gradient, beta=_MEMORY)
         if self._steps % _REFRESH == 2 and gradient.isfinite().all():
-            left, right = (
-                torch.linalg.eigh(kept[side].double())[1].to(gradient.dtype) for side in ("rows", "columns")
-            )
+            left, right = (torch.linalg.eigh(kept[side].double())[1].to(gradient.dtype) for side in ("rows", "columns"))
             turn_left, turn_right = left.T @ kept["left"], kept["right"].T @ right
             kept["mean"] = turn_left @ kept["mean"] @ turn_right
             kept["square"] = turn_left.square() @ kept["square"] @ turn_right.square()
@@ -71,9 +65,7 @@ class Soap:
 
     def load_state_dict(self, state: State) -> None:
         self._steps = state["steps"]
-        self._kept = [
-            {name: torch.tensor(array) for name, array in layer.items()} for layer in state["layers"]
-        ]
+        self._kept = [{name: torch.tensor(array) for name, array in layer.items()} for layer in state["layers"]]
 
 
 def _as_matrix(tensor: Tensor) -> Tensor:

@@ -1,0 +1,67 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from conftest import CROWD, IMPACT, QUADRATIC
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import EvalCallback
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+
+import mf_envs
+from mf_agents import Baseline, CohortVecEnv, as_policy
+
+
+def cohorts(objective="mfg"):
+    return CohortVecEnv(gym.make_vec(CROWD, 6, cohort_size=3, steps=2), objective)
+
+
+def test_the_last_step_also_resets_and_seeds_wait_for_a_reset():
+    env, plain, actions = cohorts(), gym.make_vec(CROWD, 6, cohort_size=3, steps=2), np.ones((6, 2))
+    env.seed(5)
+    env.reset()
+    plain.reset(seed=5)
+    for _ in range(2):
+        observations, rewards, ended, infos = env.step(actions)
+        final, expected, *_ = plain.step(actions)
+    assert ended.all() and not observations[:, 0].any()
+    np.testing.assert_array_equal([info["terminal_observation"] for info in infos], final)
+    np.testing.assert_allclose(rewards, expected, rtol=1e-6)
+    assert env.get_attr("public_record", 2)[0].cohort_size == 3
+
+
+def test_the_planner_gets_the_cohorts_mean_reward():
+    rewards = []
+    for env in (cohorts(), cohorts("mfc")):
+        env.reset()
+        rewards.append(env.step(np.arange(12.0).reshape(6, 2))[1].reshape(2, 3))
+    np.testing.assert_allclose(rewards[1], rewards[0].mean(axis=1, keepdims=True).repeat(3, axis=1), rtol=1e-6)
+
+
+def test_it_works_with_monitor_normalize_and_eval_callback():
+    env, held_out = (VecNormalize(VecMonitor(cohorts())) for _ in range(2))
+    callback = EvalCallback(held_out, n_eval_episodes=6, eval_freq=4, verbose=0)
+    model = PPO("MlpPolicy", env, n_steps=4, batch_size=24, n_epochs=1, seed=0).learn(48, callback)
+    assert -2000 < callback.last_mean_reward < 0 and model.ep_info_buffer[0]["l"] == 2
+    assert as_policy(model).sample(np.zeros((4, 3)), np.random.default_rng(0))[1].shape == (4,)
+
+
+@pytest.mark.parametrize("algo", ["ppo", "a2c", "sac"])
+def test_log_densities_are_in_the_problems_units(algo):
+    agent = Baseline(QUADRATIC, algo=algo, seed=0, settings={"num_envs": 64})
+    actions, log_probs = agent.sample(np.zeros((50_000, 2)), np.random.default_rng(0))
+    assert ((np.abs(actions[:, 0]) < 0.7) / np.exp(log_probs)).mean() == pytest.approx(1.4, rel=0.05)
+
+
+def test_td3_has_no_density_and_its_score_says_so():
+    agent = Baseline(QUADRATIC, algo="td3", seed=0, parameters={"steps": 4}).learn(1500)
+    assert not mf_envs.evaluate(QUADRATIC, agent, episodes=64, steps=4).includes_entropy
+
+
+@pytest.mark.parametrize(("algo", "budget"), [("ppo", 40_000), ("a2c", 150_000), ("sac", 40_000)])
+def test_the_baselines_maximise_the_same_objective_entropy_included(algo, budget):
+    """With only a cost of trading, the best policy is N(0, temperature / cost). Without the bonus it collapses."""
+    parameters = {"steps": 2, "temperature": 2, "holding_cost": 0, "impact": 0, "terminal_cost": 0, "discount_rate": 1}
+    agent = Baseline(IMPACT, algo=algo, seed=0, parameters=parameters, settings={"learning_rate": 5e-3}).learn(budget)
+    assert agent._learner.model.gamma == pytest.approx(np.exp(-0.5))
+    assert agent.sample(np.tile([0, 0.5], (4000, 1)), np.random.default_rng(0))[0].std() == pytest.approx(
+        2**0.5, rel=0.15
+    )

@@ -1,0 +1,145 @@
+import random
+import warnings
+from types import SimpleNamespace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from conftest import CROWD, PORTFOLIO, QUADRATIC, run_python
+
+import mf_agents
+import mf_envs
+from mf_agents import Baseline, DivergenceError, QLearning
+from mf_agents.q_learning.estimators import BatchAverage, RunningMoments, RunningParticles
+from mf_agents.q_learning.settings import ESTIMATORS
+
+SHORT = {"steps": 4}
+
+
+def draws(agent, dim=1):
+    return agent.sample(np.linspace(0, 1, 8 * (1 + dim)).reshape(8, -1), np.random.default_rng(0))[0]
+
+
+def sealed(env):
+    """Only what a learner may see: there is no way from here to the problem or the population."""
+    names = ["num_envs", "single_observation_space", "single_action_space", "observation_space", "action_space"]
+    shown = {name: getattr(env, name) for name in names if hasattr(env, name)}
+    return SimpleNamespace(
+        reset=lambda **k: env.reset(**k), step=lambda a: env.step(a), public_record=env.unwrapped.public_record, **shown
+    )
+
+
+def test_the_closed_form_learns_through_spaces_reset_step_and_the_public_record():
+    env = sealed(gym.make_vec(PORTFOLIO, 2000, cohort_size=200, steps=20))
+    agent = QLearning(env, model="closed-form", seed=0, settings={"risk_aversion": 2}).learn(1_000_000)
+    assert agent.parameters["psi"] == pytest.approx([0.693, 0.125, 0.5, -0.125], abs=0.04)
+
+
+@pytest.mark.parametrize("model", ["neural", "low-rank"])
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("objective", ["mfg", "mfc"])
+def test_every_estimator_works_with_both_networks(model, estimator, objective):
+    env = sealed(gym.make_vec(CROWD, 16, cohort_size=8 if estimator == "cohort" else 1, **SHORT))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        agent = QLearning(env, objective, model=model, estimator=estimator, seed=0, settings={"min_rounds": 5})
+    assert any("cannot identify" in str(w.message) for w in caught) == (objective == "mfc" and estimator != "cohort")
+    before = draws(agent, 2)
+    after = draws(agent.learn(320), 2)
+    assert np.isfinite(after).all() and not np.allclose(before, after)
+
+
+@pytest.mark.parametrize("estimator", [RunningMoments(1.0), RunningParticles(500, 1.0), BatchAverage(500, 50, 0.3)])
+def test_estimates_approach_the_law_of_the_episodes(estimator):
+    rng = np.random.default_rng(0)
+    for _ in range(8):
+        estimate = estimator.update(rng.normal(3, 2, (2, 8, 50, 1)), rng.normal(-1, 1, (2, 8, 50, 1)), rng)
+    assert (estimate.states.mean(), estimate.states.std(), estimate.actions.mean()) == pytest.approx(
+        (3, 2, -1), abs=0.15
+    )
+
+
+def test_predict_and_sample_have_their_shapes():
+    agent = QLearning(gym.make_vec(CROWD, 4, vectorization_mode="sync", action_bound=0.5, **SHORT), seed=0).learn(100)
+    observation = np.array([0, -2, 0], np.float32)
+    action, state = agent.predict(observation, deterministic=True)
+    assert (action.shape, action.dtype, state) == ((2,), np.float32, None)
+    np.testing.assert_array_equal(action, agent.predict(observation, deterministic=True)[0])
+    assert np.abs(agent.predict(np.tile(observation, (99, 1)))[0]).max() <= 0.5
+    assert [x.shape for x in agent.sample(np.zeros((5, 3)), np.random.default_rng(0))] == [(5, 2), (5,)]
+    with pytest.raises(ValueError, match="must have shape"):
+        agent.predict(np.zeros(2))
+
+
+def test_a_callback_sees_each_round_and_can_stop_and_the_budget_holds():
+    seen = []
+    agent = QLearning(QUADRATIC, seed=0, parameters=SHORT)
+    agent.learn(1000, lambda progress: seen.append(progress.transitions) or progress.round < 2)
+    assert seen == [128, 256]
+    assert agent.resume().transitions == 896
+    assert agent.learn(1000).transitions == 1792
+
+
+def test_a_run_that_diverges_keeps_its_last_good_parameters():
+    class Explosive:
+        def step(self, model, batch):
+            for parameter in model.parameters():
+                parameter.data += 0.01 if batch.round < 3 else torch.inf
+            return batch.terms(model).increments
+
+    agent = QLearning(PORTFOLIO, update=Explosive(), seed=0, parameters=SHORT)
+    with pytest.raises(DivergenceError, match=r"diverged in round 3.*last good parameters"):
+        agent.learn(100_000)
+    assert agent.parameters["theta"] == pytest.approx([0.52, 0.52])
+
+
+@pytest.mark.parametrize("kind", [QLearning, Baseline])
+def test_agents_repeat_and_disturb_neither_each_other_nor_global_state(kind):
+    def state():
+        return (
+            random.getstate(),
+            np.random.get_state()[1].tolist(),
+            torch.get_rng_state().tolist(),
+            torch.get_num_threads(),
+        )
+
+    def make(seed):
+        return kind(QUADRATIC, seed=seed, parameters=SHORT)
+
+    before, alone, other = state(), make(0).learn(2000), make(1)
+    interrupted = make(0).learn(2000, lambda _: other.learn(100) and None)
+    np.testing.assert_array_equal(draws(alone), draws(interrupted))
+    assert not np.allclose(draws(alone), draws(make(1).learn(2000)))
+    assert state() == before
+
+
+@pytest.mark.parametrize(
+    ("env", "options", "message"),
+    [
+        (QUADRATIC, {"objective": "game"}, "Unknown objective"),
+        (QUADRATIC, {"estimator": "chort"}, "Did you mean 'cohort'"),
+        (QUADRATIC, {"model": "closed-form"}, "portfolio's"),
+        (QUADRATIC, {"preset": "paper"}, "Drop the preset"),
+        (QUADRATIC, {"update": "newton"}, "at most 64 parameters"),
+        (QUADRATIC, {"settings": {"learning_rat": 1}}, "Did you mean 'learning_rate'"),
+        (QUADRATIC, {"settings": {"trace_decay": 2}}, "at most 1"),
+        (gym.make(QUADRATIC), {"estimator": "cohort"}, "side by side"),
+        (gym.make("Pendulum-v1"), {}, "no public_record"),
+    ],
+)
+def test_a_bad_choice_is_named(env, options, message):
+    with pytest.raises(ValueError, match=message):
+        QLearning(env, **options)
+
+
+def test_the_public_names_all_import_and_importing_changes_no_global_state():
+    assert all(hasattr(package, name) for package in (mf_agents, mf_envs) for name in package.__all__)
+    code = """
+import torch
+def state(): return torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist()
+before = state()
+from mf_agents import *
+print(state() == before)
+"""
+    assert run_python("-c", code).strip() == "True"

@@ -1,0 +1,109 @@
+import json
+import shutil
+import sys
+
+import pytest
+from conftest import CROWD, IDS, IMPACT, PORTFOLIO, QUADRATIC, ROOT, run_python
+
+TINY = ["--set", "steps=4", "--timesteps", "2_000"]
+
+
+def test_help_and_list_import_no_torch():
+    code = """
+import contextlib, sys
+from mf_agents.cli import main
+main(["list"])
+with contextlib.suppress(SystemExit):
+    main(["--help"])
+print("torch" in sys.modules)
+"""
+    output = run_python("-c", code)
+    assert all(env_id in output for env_id in IDS) and "reproduce" in output and output.endswith("False\n")
+
+
+def test_the_portfolio_prints_both_columns_and_writes_its_folder(mfq, tmp_path):
+    code, output, errors = mfq("train", PORTFOLIO, "--set", "steps=5", "--timesteps", "1e5")
+    assert (code, errors) == (0, "")  # no progress bar in a pipe
+    assert all(word in output for word in ("learnt", "true", "psi_4", "E_theta", "value_rmse"))
+    (folder,) = (tmp_path / "runs").iterdir()
+    result = json.loads((folder / "result.json").read_text())
+    assert result["transitions"] == 100_000 and result["seconds"] > 0 and len(result["parameters"]["psi"]) == 4
+    assert (folder / "parameters.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("algo", ["q", "ppo"])
+def test_train_evaluate_and_plot(mfq, tmp_path, algo):
+    out = tmp_path / "mon été"
+    trained = json.loads(
+        mfq("train", IMPACT, *TINY, "--algo", algo, "--objective", "MFC", "--out", out, "--tensorboard", "--json")[1]
+    )
+    assert json.loads(mfq("evaluate", out, "--json")[1])["regret"] == trained["score"]["regret"]
+    assert "3 players" in mfq("evaluate", out, "--cohort-size", "3", "--episodes", "1e3")[1]
+    assert len(json.loads(mfq("plot", out, "--json")[1])) == 3
+    assert (out / "curve.csv").read_text().startswith("round,transitions,seconds,reward")
+    assert list((out / "tensorboard").iterdir())
+    assert "--overwrite" in mfq("train", IMPACT, *TINY, "--out", out)[2]
+
+
+@pytest.mark.parametrize(("encoding", "line_end"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-16-be", "\n")])
+def test_a_runs_own_config_repeats_it_in_any_encoding(mfq, tmp_path, encoding, line_end):
+    first = json.loads(mfq("train", PORTFOLIO, *TINY, "--seed", "3", "--out", "first", "--json")[1])
+    text = (tmp_path / "first" / "config.toml").read_text().replace("timesteps = 2000", "timesteps = 2e3")
+    (tmp_path / "a copy.toml").write_bytes(text.replace("\n", line_end).encode(encoding))
+    assert json.loads(mfq("train", "--config", "a copy.toml", "--json")[1])["parameters"] == first["parameters"]
+
+
+def test_a_point_is_typed_with_a_comma(mfq, tmp_path):
+    assert mfq("train", CROWD, *TINY, "--set", "start=-2,0.5", "--no-score", "--out", "run")[0] == 0
+    assert json.loads((tmp_path / "run" / "run.json").read_text())["config"]["parameters"]["start"] == [-2, 0.5]
+
+
+def test_solve_prints_both_objectives_or_the_one_that_exists(mfq):
+    assert json.loads(mfq("solve", IMPACT, "--objective", "mfc", "--json")[1])["reward"] == pytest.approx(
+        -0.1691, abs=1e-4
+    )
+    code, output, _ = mfq("solve", IMPACT, "--set", "horizon=2")
+    assert code == 0 and "MFG" in output and "unbounded" in output
+
+
+def test_a_problem_of_ones_own_gets_a_labelled_bound(mfq, tmp_path):
+    shutil.copy(ROOT / "examples" / "own_problem.py", tmp_path / "commute.py")
+    assert mfq("train", "commute:Commute-v0", *TINY, "--out", "run")[0] == 0
+    assert "a lower bound" in mfq("evaluate", "run", "--import", "commute", "--bound", "--timesteps", "5e3")[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["trian"], "Did you mean 'train'"),
+        (["train"], "Name an environment"),
+        (["train", "CrowdAversion"], "Did you mean 'CrowdAversion-v0'"),
+        (["train", CROWD, "--algo", "pop"], "Did you mean 'ppo'"),
+        (["train", CROWD, "--sed", "1"], "Did you mean '--se"),
+        (["train", CROWD, "--set", "step=5"], "Did you mean 'steps'"),
+        (["train", CROWD, "--set", "steps"], "name=value"),
+        (["train", CROWD, "--set", "horizon=1,5"], "decimal comma. Write 1.5"),
+        (["train", CROWD, "--timesteps", "1,000,000"], "1_000_000"),
+        (["train", CROWD, "--set", "steps=1e9"], "over the limit"),
+        (["train", CROWD, "--setting", "cohort_size=1e8"], "over the limit"),
+        (["train", CROWD, "--algo", "sac", "--model", "neural"], "Drop it"),
+        (["train", "--config", "missing.toml"], "missing.toml"),
+        (["train", "--config", "comma.toml"], "decimal comma"),
+        (["train", "--config", "key.toml"], "Did you mean 'timesteps'"),
+        (["train", "--resume", "nowhere"], "no run in"),
+        (["train", "--resume", "nowhere", "--seed", "1"], "own configuration"),
+        (["solve", IMPACT, "--objective", "mfc", "--set", "horizon=2"], "unbounded"),
+        (["compare", QUADRATIC, "--algos", "nobody:nothing"], "Cannot find the algorithm"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_leaves_nothing_behind(mfq, tmp_path, arguments, message):
+    (tmp_path / "comma.toml").write_text("[parameters]\nhorizon = 1,5\n")
+    (tmp_path / "key.toml").write_text("timestep = 5\n")
+    code, output, errors = mfq(*arguments)
+    assert code != 0 and output == "" and errors.count("\n") == 1 and message in errors
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_missing_extra_gets_its_install_command(mfq, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tensorboard", None)
+    assert 'pip install ".[tensorboard]"' in mfq("train", QUADRATIC, "--tensorboard")[2]

@@ -1,0 +1,52 @@
+"""The examples, and the Python in the manual, run as they are written."""
+
+import re
+import runpy
+
+import gymnasium as gym
+import pytest
+from conftest import ROOT
+
+from mf_agents import Agent
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def clean_slate(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    gym.registry.pop("Commute-v0", None)
+    before = set(gym.registry)
+    yield
+    for env_id in set(gym.registry) - before:
+        del gym.registry[env_id]
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern", "low", "high"),
+    [
+        ("own_estimator", r"psi \[ ?(\S+)", 0.65, 0.73),
+        ("own_model", r"exploitability (\S+)", 0, 0.05),
+        ("own_problem", r"at least (\S+)", 0, 0.1),
+        ("stock_ppo", r"exploitability (\S+)", 0, 0.3),
+    ],
+)
+def test_an_example_learns(name, pattern, low, high, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert low <= float(re.search(pattern, capsys.readouterr().out)[1]) <= high
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_a_pages_python_runs(page, monkeypatch, tmp_path):
+    learn = Agent.learn  # on a small budget, to keep this quick
+    monkeypatch.setattr(Agent, "learn", lambda self, total_timesteps=None, *a, **k: learn(self, 20_000, *a, **k))
+    (tmp_path / "page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
+    assert "mf_envs" in runpy.run_path("page.py")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []

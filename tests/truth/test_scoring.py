@@ -1,0 +1,46 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from conftest import IMPACT, PORTFOLIO, QUADRATIC, SCALAR_IDS
+
+import mf_envs
+
+
+def near_solution(env_id, **parameters):
+    policy = mf_envs.solve(env_id, "mfg", **parameters).policy
+    return dataclasses.replace(policy, slopes=1.1 * policy.slopes, intercepts=policy.intercepts + 0.05)
+
+
+@pytest.mark.parametrize("env_id", SCALAR_IDS)
+def test_the_default_error_is_small_near_a_solution(env_id):
+    score = mf_envs.evaluate(env_id, near_solution(env_id, steps=50), steps=50)
+    assert 0 < score.stderr < 0.003 and score.exploitability_stderr < 0.003
+
+
+def test_the_stated_error_is_the_spread_over_seeds():
+    policy = near_solution(IMPACT, steps=5)
+    scores = [mf_envs.evaluate(IMPACT, policy, seed=seed, episodes=4096, steps=5) for seed in range(60)]
+    for value, error in (("reward", "stderr"), ("exploitability", "exploitability_stderr")):
+        ratio = np.std([getattr(s, value) for s in scores]) / np.mean([getattr(s, error) for s in scores])
+        assert 0.7 < ratio < 1.4
+
+
+def test_a_plain_function_is_scored_without_entropy_and_says_so():
+    score = mf_envs.evaluate(PORTFOLIO, lambda observations: np.zeros((len(observations), 1)), steps=5)
+    assert score.reward == pytest.approx(-2, abs=4 * score.stderr + 0.002)
+    assert not score.includes_entropy and "no entropy bonus" in score.notes[0]
+
+
+@pytest.mark.parametrize("players", [2, 5])
+def test_a_small_cohort_plays_the_n_player_game(players):
+    """An idle investor's risk is the variance of x - m, which is 1 + 1 / (N - 1)."""
+    score = mf_envs.evaluate(PORTFOLIO, lambda o: np.zeros((len(o), 1)), cohort_size=players, episodes=200_000, steps=2)
+    assert score.reward == pytest.approx(-2 * players / (players - 1), abs=4 * score.stderr + 0.002)
+
+
+def test_bad_policies_are_named():
+    with pytest.raises(ValueError, match=r"for a solution, its \.policy"):
+        mf_envs.evaluate(QUADRATIC, mf_envs.solve(QUADRATIC))
+    with pytest.raises(ValueError, match="must have shape"):
+        mf_envs.evaluate(QUADRATIC, lambda observations: observations[:, 1])
