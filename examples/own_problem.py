@@ -33,7 +33,7 @@ mf_envs.register("Commute-v0", Commute)
 if __name__ == "__main__":
     from mf_agents import QLearning, exploitability_bound
 
-    agent = QLearning("Commute-v0", objective="mfg", seed=0).learn(200_000)
+    agent = QLearning("Commute-v0", objective="mfg", seed=0).learn(100_000)
     score = mf_envs.evaluate("Commute-v0", agent)
-    bound = exploitability_bound("Commute-v0", agent, timesteps=300_000)
+    bound = exploitability_bound("Commute-v0", agent, timesteps=150_000)
     print(f"reward {score.reward:.3f}, exploitability at least {bound.lower_bound:.3f}")

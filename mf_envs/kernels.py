@@ -5,6 +5,7 @@ A lattice of z stands in for the integral, so each point meets the lattice and n
 The mean over a population is then right to 1e-4 or better in up to three dimensions.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -48,13 +49,23 @@ def kernel_sums(points: Array, sources: Array, radius: float) -> Array:
     return np.stack([_on_lattice(*pair, radius) for pair in zip(points, sources, strict=True)])
 
 
+def kernel_mean_at(point: Array, sources: Array, radius: float) -> float:
+    """One point `[d]` against sources `[P, d]`: the single environment, where each NumPy call counts."""
+    gaps = sources - point
+    gaps *= gaps
+    exponents, shares = _mean_weights(*sources.shape, radius)
+    return np.exp(gaps.dot(exponents)).dot(shares)
+
+
+@functools.lru_cache(maxsize=16)
+def _mean_weights(size: int, dim: int, radius: float) -> tuple[Array, Array]:
+    return np.full(dim, -0.5 / radius**2), np.full(size, 1 / size)
+
+
 def _pairwise(points: Array, sources: Array, radius: float) -> Array:
     groups, count, dim = points.shape
     size = sources.shape[1]
     scale = -0.5 / radius**2
-    if groups * count == 1:  # the single environment, where the number of NumPy calls sets the speed
-        gaps = sources[0] - points[0]
-        return np.add.reduce(np.exp((gaps * gaps) @ np.full(dim, scale)), keepdims=True)[None]
     sums = np.empty((groups, count))
     rows = max(1, 32_768 // size)
     block = max(1, rows // count)

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from mf_envs.interface import Array
-from mf_envs.kernels import kernel_sums
+from mf_envs.kernels import kernel_mean_at, kernel_sums
 
 
 class Population(Protocol):
@@ -93,6 +93,8 @@ class Recorded:
 
     def kernel_mean(self, radius: float) -> Array:
         others = self._paths.states[self._step]
+        if len(self._states) == 1:
+            return np.array([kernel_mean_at(self._states[0], others[0], radius)])
         groups, size, dim = others.shape
         return kernel_sums(self._states.reshape(groups, -1, dim), others, radius).ravel() / size
 

@@ -133,8 +133,11 @@ class Simulator:
 
 def total(parts: dict[str, Array], count: int) -> Array:
     """The sum of a reward's parts, as a fresh array."""
-    summed = np.zeros(count)
-    for part in parts.values():
+    values = list(parts.values())
+    if len(values) < 2:
+        return np.zeros(count) + sum(values)
+    summed = np.add(values[0], values[1], dtype=np.float64)
+    for part in values[2:]:
         summed += part
     return summed
 

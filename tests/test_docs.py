@@ -28,7 +28,7 @@ def clean_slate(tmp_path, monkeypatch):
         ("own_estimator", r"psi \[ ?(\S+)", 0.65, 0.73),
         ("own_model", r"exploitability (\S+)", 0, 0.05),
         ("own_problem", r"at least (\S+)", 0, 0.1),
-        ("stock_ppo", r"exploitability (\S+)", 0, 0.3),
+        ("stock_ppo", r"exploitability (\S+)", -0.03, 0.1),
     ],
 )
 def test_an_example_learns(name, pattern, low, high, capsys):

@@ -41,10 +41,8 @@ def load(
     try:
         with folder.reporting_damage(CHECKPOINT):
             if config.algo == "q":
-                parts = Parts(
-                    *(getattr(config, k) if own[k] is None else own[k] for k in PART_NAMES),
-                    bool(config.preset),
-                )
+                chosen = {kind: getattr(config, kind) if part is None else part for kind, part in own.items()}
+                parts = Parts(**chosen, paper=bool(config.preset))
                 agent = QLearning.__new__(QLearning)
                 agent._build(config, origin, task, parts)
             else:

@@ -113,7 +113,7 @@ class QLearning(Agent):
 
     def _default_budget(self) -> int:
         steps = self._task.record.steps
-        budget = recipes.default_budget(self._parts, self._settings, self._task)
+        budget = recipes.default_budget(self._parts, self._settings, steps)
         if self._handed_env:  # a few lanes are slow, since each step is one call
             budget = min(budget, _LONE_AGENT_EPISODES * 4 * steps * getattr(self._env, "num_envs", 1))
         return budget

@@ -59,6 +59,8 @@ class BaselineLearner:
         self._task, self._settings, self._seed, self._planner = task, settings, seed, objective == "mfc"
         self._round, self._rate = 0, settings.learning_rate
         low, high = np.array(task.action_low, np.float32), np.array(task.action_high, np.float32)
+        if isinstance(settings, OffPolicySettings):
+            low, high = low * settings.action_range, high * settings.action_range
         spaces = SimpleNamespace(
             num_envs=lanes,
             public_record=task.record,

@@ -13,10 +13,10 @@ class OnPolicySettings:
     num_envs: int = 128
     cohort_size: int = 64
     width: int = 64
-    learning_rate: float = 1e-3
+    learning_rate: float = 3e-3
     action_unit: float = 0.1
-    gae_lambda: float = 0.95
-    minibatch: int = 512  # A2C: the transitions in each update
+    gae_lambda: float = 0.9
+    minibatch: int = 1024  # A2C: the transitions in each update
     epochs: int = 4
     clip_range: float = 0.2
 
@@ -26,31 +26,32 @@ class OnPolicySettings:
 
 @dataclass(frozen=True)
 class OffPolicySettings:
-    """SAC and TD3. `action_noise` is TD3's, as a share of the action's bound."""
+    """SAC and TD3. They squash actions into `action_range` of the bound. `action_noise` is TD3's, within that."""
 
     num_envs: int = 128
     cohort_size: int = 64
     width: int = 64
-    learning_rate: float = 2e-3
-    minibatch: int = 256
+    learning_rate: float = 5e-3
+    minibatch: int = 512
     transitions_per_update: int = 128
     buffer_size: int = 200_000
-    tau: float = 0.05
-    action_noise: float = 0.05
+    tau: float = 0.1
+    action_range: float = 0.3
+    action_noise: float = 0.1
 
-    shares: ClassVar = ("tau", "action_noise")
+    shares: ClassVar = ("tau", "action_range", "action_noise")
 
 
 BaselineSettings = OnPolicySettings | OffPolicySettings
 
 _GAME: dict[str, BaselineSettings] = {
     "ppo": OnPolicySettings(),
-    "a2c": OnPolicySettings(minibatch=1024),
+    "a2c": OnPolicySettings(learning_rate=1e-3),
     "sac": OffPolicySettings(),
     "td3": OffPolicySettings(learning_rate=1e-3),
 }
 # One agent's share of a cohort's mean reward drowns in a large cohort.
-_PLANNERS_COHORT = 8
+_PLANNERS_COHORT = 4
 
 
 def default_settings(algo: str, objective: str) -> BaselineSettings:

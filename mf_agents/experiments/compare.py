@@ -41,7 +41,7 @@ def compare(
     with locked(out):
         (out / "trials").mkdir(exist_ok=True)
         trials = {trial.name: trial for group in panels.values() for trial in group}
-        results = {name: result for name in trials if (result := _stored(out / "trials" / f"{name}.json"))}
+        results = {name: stored for name in trials if (stored := _stored(out / "trials" / f"{name}.json"))}
         # Solving first leaves the solutions in the cache, where the workers find them.
         truths = {key: _truth(*key, plan.parameters) for key in panels}
         missing = [trial for name, trial in trials.items() if name not in results]

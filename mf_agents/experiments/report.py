@@ -53,7 +53,8 @@ class Panel(NamedTuple):
 
 
 def write_report(panels: list[Panel], out: Path) -> tuple[list[Table], list[dict[str, Any]]]:
-    tables, rows, curves = [_table(panel) for panel in panels], [], []
+    tables, rows = [_table(panel) for panel in panels], []
+    curves: list[dict[str, Any]] = []
     for panel in panels:
         for algo, seed, result in panel.outcomes:
             names = {"env": panel.env, "objective": panel.objective, "algo": algo, "seed": seed}

@@ -159,7 +159,7 @@ def _crowd(results: dict[str, dict[str, Any]]) -> Table:
         [
             label,
             *(number(column[name][index], 5 if index == 0 else 4) for name in ours for column in (ours, _PAPERS_CROWD)),
-        ]  # type: ignore[index]
+        ]
         for index, label in enumerate(_CROWD_ROWS)
     ]
     return Table("The crowd", ["", "MFC", "paper", "MFG", "paper", "no control", "paper"], rows)

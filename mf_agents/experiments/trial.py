@@ -19,7 +19,7 @@ from mf_agents.common.learner import one_thread
 from mf_agents.runs.config import RunConfig
 
 IDLE = "do nothing"
-_CURVE_SHARES = (0.05, 0.1, 0.2, 0.35, 0.6)
+_CURVE_SHARES = (0.1, 0.25, 0.5)
 _CURVE_EPISODES = 2048
 _OWN_ENVS, _OWN_COHORT = 128, 64
 _SCORING_SEED = 1_000_000

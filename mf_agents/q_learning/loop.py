@@ -46,8 +46,9 @@ class QLearner:
         self._round = 0
         self._estimate: Estimate | None = None  # under each test policy
         # Under the learnt policy, which is what `act` meets.
+        rows = (task.record.steps + 1, 1, 2)
         self.flow = Estimate(
-            *(np.zeros((task.record.steps + 1, 1, 2, dim), np.float32) for dim in (task.state_dim, task.action_dim))
+            np.zeros((*rows, task.state_dim), np.float32), np.zeros((*rows, task.action_dim), np.float32)
         )
         self._actor: Actor | None = None
         self._good: State = {}
@@ -110,7 +111,7 @@ class QLearner:
             self._keep(Estimate(states, np.zeros((*states.shape[:3], self.task.action_dim), np.float32)))
         if self._estimate is not None and self._estimate.states.shape[1] == rollout.policies:
             return self._estimate
-        return Estimate(*(np.repeat(array, rollout.policies, axis=1) for array in self.flow[:2]))
+        return Estimate(self.flow.states.repeat(rollout.policies, 1), self.flow.actions.repeat(rollout.policies, 1))
 
     def _checked(self, estimate: Estimate, episodes: Episodes) -> Estimate:
         arrays = [np.asarray(array, np.float32) for array in estimate[:2]]
@@ -130,8 +131,8 @@ class QLearner:
             return kept + (_mean(particles) - _mean(kept))
 
         self._estimate = Estimate(thinned(estimate.states), thinned(estimate.actions))
-        pooled = (array.reshape(len(array), 1, -1, array.shape[3]) for array in self._estimate[:2])
-        self.flow, self._actor = Estimate(*map(thinned, pooled)), None
+        states, actions = (array.reshape(len(array), 1, -1, array.shape[3]) for array in self._estimate[:2])
+        self.flow, self._actor = Estimate(thinned(states), thinned(actions)), None
 
     def _mean_reward(self, episodes: Episodes) -> float:
         record = self.task.record
@@ -182,7 +183,7 @@ class QLearner:
         self.flow, self._actor = Estimate(*state["flow"]), None
 
     def state_dict(self) -> State:
-        parts = {name: getattr(getattr(self, name), "state_dict", dict)() for name in ("estimator", "update")}
+        parts: State = {name: getattr(getattr(self, name), "state_dict", dict)() for name in ("estimator", "update")}
         return (
             self._policy_state()
             | parts

@@ -41,6 +41,7 @@ class Rollout:
         log_probs, rewards = np.empty((2, record.steps, *shape[1:]), np.float32)
         terminal = np.zeros(shape[1:], np.float32)
         lanes = (self._groups, record.cohort_size)
+        part: tuple[slice, slice]
         for repeat in range(self._repeats):
             if record.cohort_size > 1:
                 part = np.s_[repeat * self._groups : (repeat + 1) * self._groups, :]

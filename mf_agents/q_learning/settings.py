@@ -88,10 +88,9 @@ def default_settings(parts: Parts, in_cohorts: bool) -> QSettings:
     return dataclasses.replace(settings, cohort_size=1, test_policies=64 if parts.update == "adam" else 20)
 
 
-def default_budget(parts: Parts, settings: QSettings, task: Task) -> int:
-    steps = task.record.steps
+def default_budget(parts: Parts, settings: QSettings, steps: int) -> int:
     if parts.model == "neural":
-        return min(10_000_000, 60_000 * steps * task.state_dim)
+        return min(10_000_000, 60_000 * steps)
     if parts.paper:
         return (5000 if parts.model == "low-rank" else 20_000) * settings.test_policies * steps
     return (100_000 if parts.model == "low-rank" else 400_000) * steps

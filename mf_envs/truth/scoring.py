@@ -17,7 +17,7 @@ from mf_envs.truth.solution import NoSolutionError, Solution, Solver
 from mf_envs.truth.solving import has_solver, solver_for
 
 _GROUPS = 32
-_MAX_GROUPS = 512
+_MAX_GROUPS = 192
 _AGENTS_AT_ONCE = 16_384
 _COHORT_WITHOUT_SOLVER = 1024
 
@@ -167,7 +167,10 @@ class _Scoring:
         reward, stderr = _mean_and_error(rewards, reward_noise)
         gain, gain_error = (None, None) if gains is None else _mean_and_error(gains, gain_noise)
         if "entropy" not in own.parts:
-            notes.append("The policy has no density, so its reward has no entropy bonus. The solutions' rewards do.")
+            notes.append(
+                "The policy has no density, so its reward has no entropy bonus. The solutions' rewards have one, and "
+                "pay for exploring, so regret and exploitability can be slightly negative."
+            )
         episodes = own.groups * own.group_size
         if (share := own.clipped / (episodes * self._problem.steps * self._problem.action_dim)) > 1e-3:
             notes.append(f"{share:.1%} of the actions were clipped to action_bound. Entropy is that before clipping.")

@@ -1,5 +1,6 @@
 """What the views share: spaces, Gymnasium's form of the reward, and the trail for pictures."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -51,17 +52,19 @@ class Episode:
         self._trail = []
         return self._observe()
 
-    def step(self, actions: object, shape: tuple[int, ...]) -> tuple[Array, Array, dict[str, Array]]:
-        """Observations, rewards and the agents' own info."""
+    def step(
+        self, actions: object, shape: tuple[int, ...], add: Callable[[dict[str, Array], int], Any] = total
+    ) -> tuple[Array, Any, dict[str, Any]]:
+        """Observations, rewards and the agents' own info. `add` sums a reward's parts."""
         simulator, problem = self.simulator, self.problem
         simulator.check_started()
         if simulator.finished:
             raise ResetNeeded(f"The episode ended after its {problem.steps} steps. Call reset() first.")
         outcome = simulator.advance(simulator.checked_actions(actions, shape))
-        info = {"reward_rate": total(outcome.rate_parts, simulator.count)}
+        info = {"reward_rate": add(outcome.rate_parts, simulator.count)}
         rewards = info["reward_rate"] * problem.dt
         if outcome.terminal_parts is not None:
-            info["terminal_reward"] = total(outcome.terminal_parts, simulator.count)
+            info["terminal_reward"] = add(outcome.terminal_parts, simulator.count)
             rewards += problem.discount * info["terminal_reward"]
         return self._observe(), rewards, info
 

@@ -6,10 +6,14 @@ from mf_envs.checks import as_finite_array, as_number
 from mf_envs.interface import Array, PolicyLike
 from mf_envs.problems.base import Problem
 from mf_envs.registry import build_problem
-from mf_envs.simulator import total
 from mf_envs.views.episode import RENDER_METADATA, Episode, action_space, observation_space
 
 VIEW_KEYWORDS = ("population", "population_size", "render_mode")
+
+
+def _own_total(parts: dict[str, Array], count: int) -> float:
+    # Python adds a few numbers faster than NumPy does.
+    return sum([part.item() for part in parts.values()], 0.0)
 
 
 class MeanFieldEnv(gym.Env[Array, Array]):
@@ -49,9 +53,8 @@ class MeanFieldEnv(gym.Env[Array, Array]):
         return self._episode.reset(self.np_random, forget=seed is not None)[0], {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        observations, rewards, info = self._episode.step(action, self._action_shape)
-        own_info = {name: values.item() for name, values in info.items()}
-        return observations[0], rewards.item(), "terminal_reward" in info, False, own_info
+        observations, reward, info = self._episode.step(action, self._action_shape, _own_total)
+        return observations[0], reward, "terminal_reward" in info, False, info
 
     def transition(self, time: float, state: Array, action: Array) -> tuple[Array, float]:
         """The paper's `(x', r) = Environment(t, x, a)`: the next state and the reward rate.
@@ -66,7 +69,7 @@ class MeanFieldEnv(gym.Env[Array, Array]):
             raise ValueError(f"time must be k * {problem.dt:g} for a whole k below {problem.steps}, not {time}.")
         states = as_finite_array("The state", state, (problem.state_dim,))[None]
         moved, rates = simulator.peek(step, states, simulator.checked_actions(action, self._action_shape))
-        return moved[0], total(rates, 1).item()
+        return moved[0], _own_total(rates, 1)
 
     def render(self) -> Any:
         return self._episode.render()

@@ -60,7 +60,8 @@ def test_td3_has_no_density_and_its_score_says_so():
 def test_the_baselines_maximise_the_same_objective_entropy_included(algo, budget):
     """With only a cost of trading, the best policy is N(0, temperature / cost). Without the bonus it collapses."""
     parameters = {"steps": 2, "temperature": 2, "holding_cost": 0, "impact": 0, "terminal_cost": 0, "discount_rate": 1}
-    agent = Baseline(IMPACT, algo=algo, seed=0, parameters=parameters, settings={"learning_rate": 5e-3}).learn(budget)
+    settings = {"learning_rate": 5e-3} | ({"action_range": 1} if algo == "sac" else {"minibatch": 256})
+    agent = Baseline(IMPACT, algo=algo, seed=0, parameters=parameters, settings=settings).learn(budget)
     assert agent._learner.model.gamma == pytest.approx(np.exp(-0.5))
     assert agent.sample(np.tile([0, 0.5], (4000, 1)), np.random.default_rng(0))[0].std() == pytest.approx(
         2**0.5, rel=0.15

@@ -99,7 +99,7 @@ def test_agents_repeat_and_disturb_neither_each_other_nor_global_state(kind):
     def state():
         return (
             random.getstate(),
-            np.random.get_state()[1].tolist(),
+            np.random.get_state()[1].tolist(),  # noqa: NPY002
             torch.get_rng_state().tolist(),
             torch.get_num_threads(),
         )

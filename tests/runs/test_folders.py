@@ -58,7 +58,9 @@ def test_a_baseline_keeps_its_statistics_and_resumes_with_fresh_noise(tmp_path, 
     assert loaded.resume().transitions == 2048 and starts(loaded) != starts(agent)
 
 
-@pytest.mark.parametrize("name", ["closed-form", "paper", "low-rank", "neural", "ppo", "a2c", "sac", "td3"])
+@pytest.mark.parametrize(
+    "name", ["closed-form", "paper", "low-rank", "neural", "neural-planner", "ppo", "a2c", "sac", "td3"]
+)
 def test_runs_of_format_1_open_act_and_go_on(name):
     agent = load(FIXTURES / name)
     np.testing.assert_allclose(draws(agent), json.loads((FIXTURES / "draws.json").read_text())[name], atol=1e-3)

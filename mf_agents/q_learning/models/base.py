@@ -63,7 +63,9 @@ class LoopModel(nn.Module):
         def act(step: int, states: Array, which: slice, rng: np.random.Generator | None) -> tuple[Array, Array]:
             shape, steps = (*states.shape[:2], self.task.action_dim), torch.tensor([[step]])
             own = torch.as_tensor(states, dtype=dtype), torch.zeros(shape, dtype=dtype)
-            points = Points(steps, steps.to(dtype) * self.task.record.dt, *own, *(m[step, which] for m in means))
+            points = Points(
+                steps, steps.to(dtype) * self.task.record.dt, *own, means[0][step, which], means[1][step, which]
+            )
             mean, std = (tensor.expand(shape).numpy() for tensor in self.policy(points))
             noise = draw_noise(shape, rng)
             shift = 0 if tests is None else tests[which, None]

@@ -22,7 +22,7 @@ from mf_envs.interface import Array, Objective
 
 _CHUNK = 4096
 _DENSITIES = 3
-_MAX_LOG_SHARPNESS = 3.0
+_MAX_LOG_SHARPNESS = 1.2  # a sharper edge explores too little beyond itself
 _LOG_STD_GAIN = 0.5
 _POLICY_REACH = 6.0  # in the state's scales: farther out, the policy does not extrapolate
 
@@ -77,12 +77,10 @@ class NeuralModel(LoopModel):
             _held(mean, low, high),
             _held(log_std, (high - low).log() - 20, ((high - low) / 2).log()),
         )
+        if dim == 1:
+            return Kotz(mean, log_std, None)
         # The absolute value reflects at the Gaussian, where a clamp or a softplus would lose the gradient for good.
-        return Kotz(
-            mean,
-            log_std,
-            None if dim == 1 else (2 * outputs[..., -1] + 0.01).abs().clamp(max=_MAX_LOG_SHARPNESS),
-        )
+        return Kotz(mean, log_std, _MAX_LOG_SHARPNESS * torch.tanh((1.5 * outputs[..., -1] + 0.01).abs()))
 
     def draw_tests(self, count: int, round_index: int, rng: np.random.Generator) -> Array:
         # A shift would move the whole cohort, and leak the planner's term into the game's q.

@@ -34,11 +34,11 @@ class Newton:
         kept = min(agents, max(agents // 50, _SUBSAMPLE // batch.reward_rates[..., 0].numel(), 1))
         sample = batch.first_agents(kept)
         weigh, start = _Weights(sample), _flat(model)
-        if not self._jacobian.any():  # far from the root, the subsample alone shows the way
-            for _ in range(25):
-                residual, jacobian = _conditions(model, sample, weigh)[0], _jacobian(model, sample, weigh)
-                if _move(model, jacobian, residual) < _SMALL_STEP / 10:
-                    break
+        if not self._jacobian.any() and not _converges(model, sample, weigh):
+            # A start with the wrong signs can lead away from the root. Zero takes no side.
+            _assign(model, 0 * start)
+            if not _converges(model, sample, weigh):
+                _assign(model, start)
         for _ in range(4):
             residual, means = _conditions(model, batch, weigh)
             jacobian = self._jacobian + _jacobian(model, sample, weigh) * agents / kept
@@ -76,6 +76,15 @@ class _Weights:
                 squares = squares + ((model.value(moved) - values) / nudge) ** 2
         squares += 0.05 * squares.mean() + 1e-12
         return chunk.discounts / (squares * (self._level + self._slope * points.actions.square().sum(dim=-1)))
+
+
+def _converges(model: Model, sample: Batch, weigh: _Weights) -> bool:
+    """Far from the root, damped steps on the subsample alone show the way."""
+    for _ in range(20):
+        residual, jacobian = _conditions(model, sample, weigh)[0], _jacobian(model, sample, weigh)
+        if _move(model, jacobian, residual) < _SMALL_STEP / 3:
+            return bool(_flat(model).isfinite().all())
+    return False
 
 
 def _conditions(model: Model, batch: Batch, weigh: _Weights) -> tuple[Tensor, Tensor]:

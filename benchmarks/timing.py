@@ -1,0 +1,27 @@
+"""Time things against each other, so that a busy machine slows both alike."""
+
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+
+Row = tuple[str, float, str]
+
+
+def ratio(first: Callable[[], object], second: Callable[[], object], repeats: int = 9) -> float:
+    """The median of first's time over second's, taken in turns."""
+
+    def seconds(function: Callable[[], object]) -> float:
+        began = time.perf_counter()
+        function()
+        return time.perf_counter() - began
+
+    return statistics.median(seconds(first) / seconds(second) for _ in range(repeats))
+
+
+def in_new_process(code: str) -> list[float]:
+    """The numbers that `code` prints, and then its peak memory in GB."""
+    code += "\nimport resource, sys\nunit = 1e9 if sys.platform == 'darwin' else 1e6"
+    code += "\nprint(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit)"
+    return [float(word) for word in subprocess.check_output([sys.executable, "-c", code]).split()]
