@@ -77,10 +77,8 @@ class BaselineLearner:
             if isinstance(settings, OffPolicySettings)
             else settings.action_unit * (high - low) / 2
         )
-        # Scaling SAC's rewards would change what its entropy coefficient means.
         self._normalize = VecNormalize(
             ActionUnits(self._cohorts, self._unit),
-            norm_reward=not self._off_policy,
             clip_reward=np.inf,
             gamma=task.record.discount,
         )
@@ -155,6 +153,10 @@ class BaselineLearner:
         )
         self._round += 1
         self._rate = self._settings.learning_rate * (1 - progress)
+        if isinstance(self.model, SAC):
+            # Its rewards are scaled, so its coefficient must be too, or the objective would change.
+            coefficient = self._normalize.normalize_reward(np.array(self.model.ent_coef))
+            self.model.ent_coef_tensor = torch.as_tensor(coefficient)
         recorder = Recorder(self._normalize, record.discount)
         bonus = [] if self._off_policy else [EntropyBonus(self._cohorts, self._normalize, self._unit, self._planner)]
         try:

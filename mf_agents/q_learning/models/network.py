@@ -19,12 +19,12 @@ class Network(nn.Module):
         hidden = silu(linear(hidden, self.second.weight, self.second.bias))
         return linear(hidden, self.last.weight, self.last.bias) + linear(inputs, self.direct.weight, self.direct.bias)
 
-    def change_inputs(self, stretch: Tensor, shift: Tensor) -> None:
-        """Keep the function as it is when the leading inputs change their units."""
+    def change_inputs(self, matrix: Tensor, shift: Tensor) -> None:
+        """Keep the function as it is when the leading inputs change, with old = matrix @ new + shift."""
         for entry in (self.first, self.direct):
-            weights = entry.weight.data[:, : len(stretch)]
+            weights = entry.weight.data[:, : len(shift)]
             entry.bias.data += weights @ shift
-            weights *= stretch
+            weights.copy_(weights @ matrix)
 
     def change_outputs(self, stretch: Tensor, shift: Tensor) -> None:
         for exit_ in (self.last, self.direct):

@@ -46,7 +46,7 @@ class NeuralModel(LoopModel):
         self.register_buffer("clock", _clock(task.record.steps), persistent=False)
         self.register_buffer("bounds", torch.stack([low, high]), persistent=False)
         inputs = dim + self.clock.shape[1]
-        self.value_network = Network(inputs, width, 1 + _DENSITIES, generator)
+        self.value_network = Network(inputs + dim, width, 1 + _DENSITIES, generator)
         self.policy_network = Network(inputs, width, 2 * action_dim + (action_dim > 1), generator)
         self.state_frame = Frame(torch.zeros(dim), torch.ones(dim))
         self.action_frame = Frame((high + low) / 2, (high - low) / 20.0)
@@ -55,7 +55,9 @@ class NeuralModel(LoopModel):
         self.externality = Externality(dim, action_dim, generator) if objective == "mfc" else None
 
     def value(self, points: Points) -> Tensor:
-        outputs = self.value_network(self._inputs(points.steps, self.state_frame(points.states)))
+        # With the squares, J keeps its curvature where data are sparse. Without it, risk would look free there.
+        coordinates = self.state_frame(points.states)
+        outputs = self.value_network(self._inputs(points.steps, torch.cat([coordinates, coordinates**2 / 4], dim=-1)))
         values = (outputs * points.extras["features"]) @ torch.ones(outputs.shape[-1], dtype=outputs.dtype)
         return torch.addcmul(self.value_frame.centre, self.value_frame.scale, values)
 
@@ -152,8 +154,9 @@ class NeuralModel(LoopModel):
         state_change = self.state_frame.follow(batch.points.states, first)
         if state_change and not first:
             stretch, shift = state_change
-            self.value_network.change_inputs(stretch, shift)
-            self.policy_network.change_inputs(stretch, shift)
+            with_squares = torch.cat([stretch, stretch**2]).diag() + (stretch * shift / 2).diag(-len(shift))
+            self.value_network.change_inputs(with_squares, torch.cat([shift, shift**2 / 4]))
+            self.policy_network.change_inputs(stretch.diag(), shift)
         if action_change := self.action_frame.follow(batch.points.actions[:-1], first):
             stretch, shift = action_change
             self.policy_network.change_outputs(

@@ -39,8 +39,10 @@ class MinibatchAdam:
         traces = increments.clone()
         for step in reversed(range(len(traces) - 1)):
             traces[step].add_(traces[step + 1], alpha=decay * record.discount)
-        unit = traces.abs().mean().item() + 1e-12
-        targets, old = (values + traces).ravel() / unit, q_values.ravel() / record.temperature
+        remoteness = _remoteness(batch.points.states[:-1].to(dtype))
+        units = (remoteness * (traces.abs().mean() + 1e-12)).ravel()
+        targets, old = (values + traces).ravel(), q_values.ravel() / record.temperature
+        traces = (traces - traces.mean(dim=(1, 2), keepdim=True)) / remoteness
         wanted = _bounded(traces / (record.dt * record.temperature), batch.progress).ravel()
 
         points = batch.points.to(dtype).map(lambda x: x[:-1].expand(*traces.shape, *x.shape[3:]).flatten(0, 2))
@@ -53,7 +55,8 @@ class MinibatchAdam:
             # Weighted by the new policy, the optimiser's own jitter does not widen the policy.
             weights = change.detach().clamp(max=2).exp()
             loss = (weights * huber_loss(change, wanted[rows], reduction="none", delta=10.0)).mean()
-            (loss + huber_loss(model.value(some) / unit, targets[rows], delta=4.0)).backward()
+            misses = (model.value(some) - targets[rows]) / units[rows]
+            (loss + huber_loss(misses, torch.zeros_like(misses), delta=10.0)).backward()
             self._optimiser.step(rate)
         return increments
 
@@ -62,6 +65,17 @@ class MinibatchAdam:
 
     def load_state_dict(self, state: State) -> None:
         self._optimiser.load_state_dict(state)
+
+
+def _remoteness(states: Tensor) -> Tensor:
+    """At least 1, and growing as the square of an agent's distance from the rest.
+
+    G is noisiest there. Dividing by it is another choice of test function, so the solution stays the same, and
+    the limits on outliers no longer cut a remote agent's ordinary risk.
+    """
+    deviations = states - states.mean(dim=(1, 2), keepdim=True)
+    squares = torch.einsum("...i,...i->...", deviations, deviations)
+    return (squares / (2 * squares.mean(dim=(1, 2), keepdim=True) + 1e-30)).clamp(min=1)
 
 
 def _bounded(changes: Tensor, progress: float) -> Tensor:
