@@ -70,7 +70,9 @@ class QLearning(Agent):
         chosen.setdefault("update", recipes.default_update(chosen["model"], in_cohorts))
         parts = recipes.Parts(**chosen, paper=preset is not None)
         told = presets.told_settings(origin, parts.model, parts.paper)
-        resolved = override(recipes.default_settings(parts, in_cohorts), told | (settings or {}))
+        resolved = override(
+            recipes.default_settings(parts, as_objective(objective), in_cohorts), told | (settings or {})
+        )
         names = {kind: part if isinstance(part, str) else CUSTOM for kind, part in chosen.items()}
         config = RunConfig.from_dict(
             {

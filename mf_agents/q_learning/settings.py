@@ -40,6 +40,7 @@ class QSettings:
     min_rounds: int = 200
     learning_rate: float = 0.002
     trace_decay: float = 0.9
+    largest_change: float = 0.5
     minibatch: int = 1024
     width: int = 64
     control_variate: bool = True
@@ -74,13 +75,14 @@ def default_update(model: Any, in_cohorts: bool) -> str:
     return "newton" if in_cohorts and model != "low-rank" else "stochastic-approximation"
 
 
-def default_settings(parts: Parts, in_cohorts: bool) -> QSettings:
+def default_settings(parts: Parts, objective: Objective, in_cohorts: bool) -> QSettings:
     if parts.update == "newton":
         settings = QSettings(test_policies=20, cohort_size=1000, min_rounds=20)
     elif parts.model == "low-rank":
         settings = QSettings(test_policies=20, cohort_size=16, min_rounds=1, learning_rate=5e-4, validate_every=50)
     elif parts.update == "adam":
-        settings = QSettings()
+        # A planner's reward can be nearly flat along the mean path, which then needs longer steps.
+        settings = QSettings(largest_change=2.0 if objective == "mfc" else 0.5)
     else:
         settings = QSettings(test_policies=20, cohort_size=50, min_rounds=1, learning_rate=0.01, estimator_decay=1)
     if in_cohorts:
@@ -157,7 +159,7 @@ def _update(task: Task, model: LoopModel, parts: Parts, settings: QSettings, see
     if parts.update == "adam":
         if parts.model == "low-rank":
             raise ValueError("The low-rank q needs whole populations, not minibatches. Use stochastic-approximation.")
-        return MinibatchAdam(model, rate, settings.trace_decay, settings.minibatch, seed)
+        return MinibatchAdam(model, rate, settings.trace_decay, settings.largest_change, settings.minibatch, seed)
     if parts.model in ("low-rank", "neural"):
         # The paper divides rewards by 1000 and its loss by K. Under Adam that only changes epsilon.
         epsilon = 1e-8 * (REWARD_SCALE**2 * task.record.steps if parts.model == "low-rank" else 1)

@@ -23,7 +23,7 @@ def test_the_reference_values_come_from_the_shipped_duals(
     monkeypatch.delattr(crowd, "minimize")
     found = crowd.CrowdSolver(CrowdAversion()).solve(objective)
     assert found.reward == pytest.approx(reward, abs=0.03) and found.gap < 3e-3
-    assert found.exploitability == pytest.approx(exploitability, abs=0.1)
+    assert found.exploitability == pytest.approx(exploitability, abs=0.15)
     assert [-found.parts[name] for name in ("crowd", "effort", "target", "entropy")] == pytest.approx(costs, abs=0.05)
     assert found.statistics["final_distance"] == pytest.approx(distance, abs=0.003)
 

@@ -18,16 +18,19 @@ from mf_envs.interface import spawn_rng
 
 _CHUNK = 8192
 _WARM_UP = 0.2  # the share of the budget over which traces shorten, as J becomes worth trusting
-# The largest change of q in one round, as a standard deviation in temperatures, at these shares of the budget.
-# It is small while J is still wrong, large while the mean path must travel, and small again so that noise settles.
-_SHARES, _LARGEST_CHANGES = (0, 0.1, 0.3, 0.55, 0.85, 1), (0.5, 0.5, 2, 2, 0.5, 0.25)
+# The limit on q's change in one round is a standard deviation, in temperatures. It starts small, while J is still
+# wrong, rises to `largest_change` at these shares of the budget, and ends small, so that noise settles.
+_SHARES, _FIRST_LIMIT, _LAST_LIMIT = (0.1, 0.3, 0.55, 0.85, 1), 0.5, 0.25
 _OUTLIER = 20.0  # mean absolute deviations; a tighter limit would hide the risk of jumps
 
 
 class MinibatchAdam:
-    def __init__(self, model: Model, learning_rate: float, trace_decay: float, minibatch: int, seed: int) -> None:
+    def __init__(
+        self, model: Model, learning_rate: float, trace_decay: float, largest_change: float, minibatch: int, seed: int
+    ) -> None:
         self._learning_rate, self._trace_decay = learning_rate, trace_decay
         self._minibatch, self._seed = minibatch, seed
+        self._limits = np.minimum([_FIRST_LIMIT, np.inf, np.inf, _FIRST_LIMIT, _LAST_LIMIT], largest_change)
         self._optimiser = Soap(model.parameters())
 
     def step(self, model: Model, batch: Batch) -> Tensor:
@@ -43,7 +46,8 @@ class MinibatchAdam:
         units = (remoteness * (traces.abs().mean() + 1e-12)).ravel()
         targets, old = (values + traces).ravel(), q_values.ravel() / record.temperature
         traces = (traces - traces.mean(dim=(1, 2), keepdim=True)) / remoteness
-        wanted = _bounded(traces / (record.dt * record.temperature), batch.progress).ravel()
+        largest = float(np.interp(batch.progress, _SHARES, self._limits))
+        wanted = _bounded(traces / (record.dt * record.temperature), largest).ravel()
 
         points = batch.points.to(dtype).map(lambda x: x[:-1].expand(*traces.shape, *x.shape[3:]).flatten(0, 2))
         # Hold the rate for a third of the budget, and then let the noise settle.
@@ -78,7 +82,7 @@ def _remoteness(states: Tensor) -> Tensor:
     return (squares / (2 * squares.mean(dim=(1, 2), keepdim=True) + 1e-30)).clamp(min=1)
 
 
-def _bounded(changes: Tensor, progress: float) -> Tensor:
+def _bounded(changes: Tensor, largest: float) -> Tensor:
     """The wanted change of q over the temperature, scaled down to a safe size.
 
     It is centred at each step across all cohorts. Within one, that would subtract an agent's effect on the others.
@@ -87,7 +91,6 @@ def _bounded(changes: Tensor, progress: float) -> Tensor:
     def mean(tensor: Tensor) -> Tensor:
         return tensor.mean(dim=(1, 2), keepdim=True)
 
-    largest = float(np.interp(progress, _SHARES, _LARGEST_CHANGES))
     changes = changes - mean(changes)
     limit = _OUTLIER * mean(changes.abs())
     changes = changes.clamp(-limit, limit)
