@@ -69,9 +69,10 @@ class QLearning(Agent):
         chosen.setdefault("estimator", "cohort" if in_cohorts else running)
         chosen.setdefault("update", recipes.default_update(chosen["model"], in_cohorts))
         parts = recipes.Parts(**chosen, paper=preset is not None)
+        # These win over `settings`, where a reused config file may hold those of other parameters.
         told = presets.told_settings(origin, parts.model, parts.paper)
         resolved = override(
-            recipes.default_settings(parts, as_objective(objective), in_cohorts), told | (settings or {})
+            recipes.default_settings(parts, as_objective(objective), in_cohorts), (settings or {}) | told
         )
         names = {kind: part if isinstance(part, str) else CUSTOM for kind, part in chosen.items()}
         config = RunConfig.from_dict(

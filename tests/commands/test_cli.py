@@ -53,6 +53,12 @@ def test_a_runs_own_config_repeats_it_in_any_encoding(mfq, tmp_path, encoding, l
     assert json.loads(mfq("train", "--config", "a copy.toml", "--json")[1])["parameters"] == first["parameters"]
 
 
+def test_a_reused_config_tells_the_closed_form_the_new_risk_aversion(mfq, tmp_path):
+    mfq("train", PORTFOLIO, *TINY, "--out", "first")
+    mfq("train", "--config", "first/config.toml", "--set", "risk_aversion=3", "--out", "second")
+    assert json.loads((tmp_path / "second" / "run.json").read_text())["config"]["settings"]["risk_aversion"] == 3
+
+
 def test_a_point_is_typed_with_a_comma(mfq, tmp_path):
     assert mfq("train", CROWD, *TINY, "--set", "start=-2,0.5", "--no-score", "--out", "run")[0] == 0
     assert json.loads((tmp_path / "run" / "run.json").read_text())["config"]["parameters"]["start"] == [-2, 0.5]
