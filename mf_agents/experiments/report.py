@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 from scipy.special import stdtrit
 
 from mf_agents.experiments.tables import Table, number
@@ -131,6 +132,7 @@ def _curves(panel: Panel) -> str:
             )
             axes.fill_between(costs, values.min(axis=0), values.max(axis=0), color=f"C{index}", alpha=0.15)
         axes.set(xlabel=cost, yscale="linear" if measure == "reward" else "log")
+    figure.axes[0].xaxis.set_major_formatter(EngFormatter(sep=""))
     figure.axes[0].set_ylabel(measure)
     if results:
         figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
