@@ -18,6 +18,7 @@ from mf_envs.interface import spawn_rng
 
 _CHUNK = 8192
 _WARM_UP = 0.2  # the share of the budget over which traces shorten, as J becomes worth trusting
+_WARM_UP_ROUNDS = 40  # and the least rounds for that: a crowd that trusts J too early can run away
 # The limit on q's change in one round is a standard deviation, in temperatures. It starts small, while J is still
 # wrong, rises to `largest_change` at these shares of the budget, and ends small, so that noise settles.
 _SHARES, _FIRST_LIMIT, _LAST_LIMIT = (0.1, 0.3, 0.55, 0.85, 1), 0.5, 0.25
@@ -38,7 +39,8 @@ class MinibatchAdam:
         with torch.no_grad():
             pieces = [chunk.terms(model) for chunk in batch.chunks(_CHUNK, dtype)]
         increments, values, q_values = map(torch.cat, zip(*pieces, strict=True))
-        decay = self._trace_decay + (1 - self._trace_decay) * max(0, 1 - batch.progress / _WARM_UP)
+        warmth = min(batch.progress / _WARM_UP, (batch.round - 1) / _WARM_UP_ROUNDS)
+        decay = self._trace_decay + (1 - self._trace_decay) * max(0, 1 - warmth)
         traces = increments.clone()
         for step in reversed(range(len(traces) - 1)):
             traces[step].add_(traces[step + 1], alpha=decay * record.discount)
@@ -53,7 +55,8 @@ class MinibatchAdam:
         # Hold the rate for a third of the budget, and then let the noise settle.
         rate = self._learning_rate * min(1, 0.02 + 1.47 * (1 - batch.progress))
         order = torch.as_tensor(spawn_rng(self._seed, f"minibatches {batch.round}").permutation(len(old)))
-        for rows in order.tensor_split(min(max(4, round(len(order) / self._minibatch)), len(order))):
+        count = max(round(len(order) / self._minibatch), min(len(order) // 200, 8), min(len(order), 4))
+        for rows in order.tensor_split(count):
             some = points.map(lambda tensor, rows=rows: tensor.index_select(0, rows))
             change = model.q(some) / record.temperature - old[rows]
             # Weighted by the new policy, the optimiser's own jitter does not widen the policy.
