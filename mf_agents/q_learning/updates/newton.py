@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from mf_agents.common.learner import State
-from mf_agents.q_learning.martingale import Batch
+from mf_agents.q_learning.martingale import Batch, Terms
 from mf_agents.q_learning.models.base import Model
 from mf_agents.q_learning.updates.base import dtype_of
 
@@ -34,11 +34,8 @@ class Newton:
         kept = min(agents, max(agents // 50, _SUBSAMPLE // batch.reward_rates[..., 0].numel(), 1))
         sample = batch.first_agents(kept)
         weigh, start = _Weights(sample), _flat(model)
-        if not self._jacobian.any() and not _converges(model, sample, weigh):
-            # A start with the wrong signs can lead away from the root. Zero takes no side.
-            _assign(model, 0 * start)
-            if not _converges(model, sample, weigh):
-                _assign(model, start)
+        if not self._jacobian.any():
+            _find_first_root(model, sample, weigh)
         for _ in range(4):
             residual, means = _conditions(model, batch, weigh)
             jacobian = self._jacobian + _jacobian(model, sample, weigh) * agents / kept
@@ -78,24 +75,42 @@ class _Weights:
         return chunk.discounts / (squares * (self._level + self._slope * points.actions.square().sum(dim=-1)))
 
 
-def _converges(model: Model, sample: Batch, weigh: _Weights) -> bool:
-    """Far from the root, damped steps on the subsample alone show the way."""
-    for _ in range(20):
-        residual, jacobian = _conditions(model, sample, weigh)[0], _jacobian(model, sample, weigh)
-        if _move(model, jacobian, residual) < _SMALL_STEP / 3:
-            return bool(_flat(model).isfinite().all())
-    return False
+def _find_first_root(model: Model, sample: Batch, weigh: _Weights) -> None:
+    """Far from the root, damped steps on the subsample alone show the way.
+
+    A start with the wrong signs can lead to a false root, so zero is tried too. A false root meets only its own
+    test functions, while the true one also meets those of the start.
+    """
+    start, sample = _flat(model), next(sample.chunks(sample.reward_rates.numel(), dtype_of(model)))
+    roots, misfits = [], []
+    for guess in (start, 0 * start):
+        _assign(model, guess)
+        for _ in range(20):
+            residual, jacobian = _conditions(model, sample, weigh)[0], _jacobian(model, sample, weigh)
+            if _move(model, jacobian, residual) < _SMALL_STEP / 3:
+                break
+        roots.append(_flat(model))
+        increments = sample.terms(model).increments.detach()
+        _assign(model, start)
+        misfits.append(_tested(model, sample.terms(model), weigh(model, sample) * increments).norm())
+    better = misfits[1].nan_to_num(torch.inf) < misfits[0].nan_to_num(torch.inf) / 2
+    _assign(model, roots[1] if better else roots[0])
+
+
+def _tested(model: Model, terms: Terms, weighted: Tensor) -> Tensor:
+    """The sum of Z times the weighted increments, in one backward pass."""
+    parameters = list(model.parameters())
+    gradients = torch.autograd.grad(terms.values + terms.q_values, parameters, weighted, materialize_grads=True)
+    return parameters_to_vector(gradients).double()
 
 
 def _conditions(model: Model, batch: Batch, weigh: _Weights) -> tuple[Tensor, Tensor]:
     """The sum of w Z G, and the mean of G at each step."""
-    parameters, residual, means = list(model.parameters()), torch.tensor(0.0, dtype=torch.float64), []
+    residual, means = torch.tensor(0.0, dtype=torch.float64), []
     for chunk in batch.chunks(_CHUNK, dtype_of(model)):
-        increments, values, q_values = chunk.terms(model)
-        weighted = weigh(model, chunk) * increments.detach()
-        gradients = torch.autograd.grad(values + q_values, parameters, weighted, materialize_grads=True)
-        residual = residual + parameters_to_vector(gradients).double()
-        means.append(increments.detach().mean(dim=(1, 2)))
+        terms = chunk.terms(model)
+        residual = residual + _tested(model, terms, weigh(model, chunk) * terms.increments.detach())
+        means.append(terms.increments.detach().mean(dim=(1, 2)))
     return residual, torch.cat(means)
 
 
