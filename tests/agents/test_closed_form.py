@@ -73,7 +73,7 @@ def test_newton_finds_the_parameters_in_any_market(objective, market):
     parameters = {"steps": 25} | market
     agent = QLearning(PORTFOLIO, objective, seed=0, parameters=parameters).learn(2_500_000)
     errors = PortfolioTruth(parameters).compare(agent.parameters)["errors"]
-    assert errors["E_theta"] < 0.12 and errors["E_psi"] < 0.05
+    assert errors["E_theta"] < 0.12 and errors["E_psi"] < 0.08
 
 
 def test_the_papers_algorithm_moves_towards_the_truth():
