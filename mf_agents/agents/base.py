@@ -4,6 +4,7 @@ import dataclasses
 import os
 import secrets
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -125,6 +126,7 @@ class Agent:
                     and callback(Progress(self, clock.rounds, clock.transitions, clock.seconds, dict(row))) is False
                 ):
                     break
+        self._warn_of_runaway()
         return self
 
     def sample(self, observations: Array, rng: np.random.Generator) -> tuple[Array, Array | None]:
@@ -178,6 +180,16 @@ class Agent:
         stride = 2 ** int(self._clock.rounds // _HISTORY_ROWS).bit_length()
         self._history = [old for old in self._history if old["round"] % stride == 0 or "validation_reward" in old]
         self._history.append(row)
+
+    def _warn_of_runaway(self) -> None:
+        """A population can run far off while every number stays finite, and it often comes back. So only warn."""
+        rewards = [row["reward"] for row in self._history]
+        if self._clock.finished and max(rewards[-3:]) < rewards[0] - 2 * max(abs(rewards[0]), abs(max(rewards))):
+            warnings.warn(
+                f"The policy ran away: its reward fell from {rewards[0]:.4g} to {rewards[-1]:.4g}. Train a new agent "
+                "with a larger budget, or a lower learning_rate.",
+                stacklevel=4,
+            )
 
     def _result(self) -> dict[str, Any]:
         config = self._config

@@ -81,6 +81,16 @@ def test_a_callback_sees_each_round_and_can_stop_and_the_budget_holds():
     assert agent.learn(1000).transitions == 1792
 
 
+def test_a_policy_that_ends_far_worse_than_it_began_is_reported():
+    class Reckless:
+        def step(self, model, batch):
+            model.free.data[0] -= 0.3  # widens the policy
+            return batch.terms(model).increments
+
+    with pytest.warns(UserWarning, match="ran away"):
+        QLearning(PORTFOLIO, update=Reckless(), seed=0, parameters=SHORT).learn(30_000)
+
+
 def test_a_run_that_diverges_keeps_its_last_good_parameters():
     class Explosive:
         def step(self, model, batch):
