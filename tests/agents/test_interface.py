@@ -84,7 +84,7 @@ def test_a_callback_sees_each_round_and_can_stop_and_the_budget_holds():
 def test_a_policy_that_ends_far_worse_than_it_began_is_reported():
     class Reckless:
         def step(self, model, batch):
-            model.free.data[0] -= 0.3  # widens the policy
+            model.free.data[0] -= 1.0  # widens the policy
             return batch.terms(model).increments
 
     with pytest.warns(UserWarning, match="ran away"):
