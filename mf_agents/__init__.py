@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from mf_agents.agents.baseline_agent import Baseline
     from mf_agents.agents.loading import load
     from mf_agents.agents.q_agent import QLearning
-    from mf_agents.baselines.policy import as_policy
+    from mf_agents.agents.trained_model import as_policy
     from mf_agents.baselines.vec_env import CohortVecEnv
     from mf_agents.common.errors import DivergenceError
     from mf_agents.experiments.bound import exploitability_bound
@@ -57,7 +57,7 @@ _MODULES = {
     "QLearning": "agents.q_agent",
     "RunError": "runs.folder",
     "Update": "q_learning.updates.base",
-    "as_policy": "baselines.policy",
+    "as_policy": "agents.trained_model",
     "exploitability_bound": "experiments.bound",
     "load": "agents.loading",
 }

@@ -4,6 +4,9 @@ import difflib
 import importlib
 import math
 import numbers
+import re
+import sys
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any, cast
@@ -13,12 +16,32 @@ import numpy as np
 from mf_envs.interface import OBJECTIVES, Array, Objective
 
 MAX_STEPS = 100_000
+MAX_DIMENSION = 10_000
 MAX_AGENTS = 5_000_000
+MAX_EPISODES = 100_000_000
 MAX_STORED_NUMBERS = 400_000_000
+_LIBRARY = ("mf_envs", "mf_agents", "gymnasium", "stable_baselines3", "contextlib")
 
 
 class KeywordError(TypeError, ValueError):
     """An unknown keyword: a TypeError as Python would raise, and a ValueError like all other bad input."""
+
+
+class DottedNumber(float):
+    """A number typed like 100.000. As a count it is ambiguous, since some people mark thousands that way."""
+
+
+def read_float(text: str) -> float:
+    """For numbers that a user typed."""
+    return DottedNumber(text) if re.fullmatch(r"\+?[1-9]\d{0,2}\.\d{3}", text) else float(text)
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's own line, however deep in the library it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARY:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> str:
@@ -56,6 +79,9 @@ def as_number(name: str, value: object) -> float:
 
 
 def as_count(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
+    if isinstance(value, DottedNumber):
+        meanings = f"{round(value * 1000):_}" + (f" or {int(value)}" if value.is_integer() else "")
+        raise ValueError(f"{name}={value:.3f} is ambiguous: a point may mark thousands or decimals. Write {meanings}.")
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole:
         raise ValueError(f"{name} must be a whole number, not {value!r}.")

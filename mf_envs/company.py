@@ -1,10 +1,8 @@
 """The populations of an agent that has no cohort, and the choice among all of them."""
 
-import warnings
-
 import numpy as np
 
-from mf_envs.checks import MAX_AGENTS, as_count, as_objective, check_storage
+from mf_envs.checks import MAX_AGENTS, as_count, as_objective, check_storage, warn
 from mf_envs.interface import Array, PolicyLike, spawn_rng
 from mf_envs.populations import Paths, Population, Recorded
 from mf_envs.problems.base import Problem
@@ -48,7 +46,7 @@ def choose_company(
 def record_paths(problem: Problem, policy: PolicyLike, groups: int, size: int, rng: np.random.Generator) -> Paths:
     """Let `groups` cohorts of `size` agents play one episode."""
     played = max(size, 2)  # a cohort of one would have nobody to meet
-    simulator = Simulator(problem, groups * played, OwnCohort(played))
+    simulator = Simulator(problem, groups * played, OwnCohort(played), add=None)
     simulator.reset(rng)
     states = np.empty((problem.steps + 1, simulator.count, problem.state_dim))
     actions = np.zeros((problem.steps + 1, simulator.count, problem.action_dim))
@@ -96,10 +94,9 @@ class PastEpisodes(Company):
     def _note_wipe(self) -> None:
         self._wipes += 1
         if self._wipes == _WIPES_BEFORE_WARNING:
-            warnings.warn(
+            warn(
                 "reset(seed=...) keeps wiping the finished episodes that make up this agent's population, so the "
-                "population never follows the learner. Seed the first reset only, and call reset() afterwards.",
-                stacklevel=5,
+                "population never follows the learner. Seed the first reset only, and call reset() afterwards."
             )
 
     def at(self, step: int, states: Array, actions: Array) -> Population:

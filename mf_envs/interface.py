@@ -10,6 +10,15 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Objective: TypeAlias = Literal["mfg", "mfc"]
 OBJECTIVES: tuple[Objective, ...] = ("mfg", "mfc")
+FAR = 1e12  # no problem is meant to be played this far out
+
+
+class NotFiniteError(ValueError):
+    """A hook gave NaN or infinity. `ran_away` says that the agents had left every sensible range before that."""
+
+    def __init__(self, message: str, ran_away: bool = False) -> None:
+        super().__init__(message)
+        self.ran_away = ran_away
 
 
 @runtime_checkable
@@ -40,6 +49,12 @@ class PublicRecord:
     def step_of(self, times: Array) -> Array:
         """The index of the step that begins at each time."""
         return np.clip(np.rint(times / self.dt), 0, self.steps - 1).astype(np.intp)
+
+
+def read_only(array: Array) -> Array:
+    """The same array, closed to writing, so that a problem's hook cannot change the simulator's own."""
+    array.setflags(False)  # type: ignore[call-arg]  # three times as fast as with the keyword
+    return array
 
 
 def spawn_rng(seed: int | None, purpose: str) -> np.random.Generator:

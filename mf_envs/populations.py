@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mf_envs.interface import Array
+from mf_envs.interface import Array, read_only
 from mf_envs.kernels import kernel_mean_at, kernel_sums
 
 
@@ -43,12 +43,12 @@ class Cohorts:
     @property
     def mean_state(self) -> Array:
         if self._mean_state is None:
-            self._mean_state = self._mean_of_others(self._states)
+            self._mean_state = read_only(self._mean_of_others(self._states))
         return self._mean_state
 
     @property
     def mean_action(self) -> Array:
-        return self._mean_of_others(self._actions)
+        return read_only(self._mean_of_others(self._actions))
 
     def kernel_mean(self, radius: float) -> Array:
         grouped = self._states.reshape(-1, self._size, self._states.shape[1])
@@ -85,11 +85,11 @@ class Recorded:
 
     @property
     def mean_state(self) -> Array:
-        return self._for_each_agent(self._paths.mean_states[self._step])
+        return read_only(self._for_each_agent(self._paths.mean_states[self._step]))
 
     @property
     def mean_action(self) -> Array:
-        return self._for_each_agent(self._paths.mean_actions[self._step])
+        return read_only(self._for_each_agent(self._paths.mean_actions[self._step]))
 
     def kernel_mean(self, radius: float) -> Array:
         others = self._paths.states[self._step]
@@ -101,5 +101,5 @@ class Recorded:
     def average(self, function: Callable[[Array, Array], Array]) -> Array:
         states, actions = self._paths.states[self._step], self._paths.actions[self._step]
         groups, size, _ = states.shape
-        values = function(states.reshape(groups * size, -1), actions.reshape(groups * size, -1))
+        values = function(*(read_only(rows.reshape(groups * size, -1)) for rows in (states, actions)))
         return self._for_each_agent(values.reshape(groups, size, *values.shape[1:]).mean(axis=1))

@@ -1,17 +1,19 @@
 """From ids to problems, through Gymnasium's registry."""
 
 import dataclasses
-import importlib
+import functools
 from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from gymnasium.envs.registration import load_env_creator
 
-from mf_envs.checks import check_keywords, unknown_name
-from mf_envs.populations import Cohorts
+from mf_envs.checks import check_keywords, unknown_name, warn
 from mf_envs.problems.base import Problem
+from mf_envs.problems.definition import check_definition
+from mf_envs.problems.identity import is_built_in
+from mf_envs.problems.probing import check_among_others, check_shapes
+from mf_envs.user_code import import_user_module
 
 BUILT_IN = {
     "MeanVariancePortfolio-v0": "mf_envs.problems.portfolio:MeanVariancePortfolio",
@@ -29,12 +31,7 @@ def register(env_id: str, problem: type[Problem] | str) -> None:
     if not isinstance(problem, str):
         if not (isinstance(problem, type) and issubclass(problem, Problem)):
             raise TypeError(f"register takes a subclass of mf_envs.Problem, not {problem!r}.")
-        known = problem.__dataclass_fields__
-        if any(
-            name not in known or ("__dataclass_fields__" not in vars(problem) and hasattr(problem, name))
-            for name in vars(problem).get("__annotations__", ())
-        ):
-            raise TypeError(f"Put @dataclass(frozen=True, kw_only=True) above class {problem.__name__}.")
+        _check_class(problem)
     gym.register(env_id, _SINGLE_VIEW, vector_entry_point=_VECTOR_VIEW, kwargs={"problem": problem})
 
 
@@ -43,51 +40,54 @@ def problem_ids() -> list[str]:
 
 
 def resolve_id(env_id: str) -> str:
-    """The registered id. As in Gymnasium, `module:id` imports the module first."""
+    """The registered id. As in Gymnasium, `module:id` imports the module first, and so does `path.py:id`."""
     module, _, name = str(env_id).strip().rpartition(":")
     if module:
-        importlib.import_module(module)
+        import_user_module(module)
     if name not in problem_ids():
         raise ValueError(
             unknown_name("environment id", name, problem_ids())
-            + " For a problem of your own, import its module first (mfq: --import MODULE)."
+            + " For a problem of your own, import its module first (mfq: --import MODULE or FILE)."
         )
     return name
 
 
+def problem_class(env_id: str) -> type[Problem]:
+    return _loaded(gym.spec(resolve_id(env_id)).kwargs["problem"])
+
+
 def make_problem(env_id: str, /, **parameters: Any) -> Problem:
-    return build_problem(gym.spec(resolve_id(env_id)).kwargs["problem"], parameters)
+    """The problem that `gym.make` would play, with any keywords that the id was registered with."""
+    problem, registered = problem_class(env_id), gym.spec(resolve_id(env_id)).kwargs
+    fields = {field.name: registered[field.name] for field in dataclasses.fields(problem) if field.name in registered}
+    return build_problem(problem, fields | parameters)
 
 
-def build_problem(problem: type[Problem] | str, parameters: dict[str, Any], also_valid: Iterable[str] = ()) -> Problem:
-    problem_type: Any = load_env_creator(problem) if isinstance(problem, str) else problem
+def build_problem(
+    problem: type[Problem] | str,
+    parameters: dict[str, Any],
+    also_valid: Iterable[str] = (),
+    *,
+    alone: bool = False,
+    hidden_agents: bool = False,
+) -> Problem:
+    problem_type = _loaded(problem)
     check_keywords(parameters, [*(field.name for field in dataclasses.fields(problem_type)), *also_valid])
     instance = problem_type(**parameters)
-    _check_shapes(instance)
+    check_shapes(instance)
+    if not is_built_in(instance):
+        check_among_others(instance, alone, hidden_agents)
     return instance
 
 
-def _check_shapes(problem: Problem) -> None:
-    """Call each function once, since a wrong shape would otherwise broadcast silently."""
-    count, rng = problem.state_dim + problem.action_dim + 1, np.random.default_rng(0)
+def _loaded(problem: type[Problem] | str) -> type[Problem]:
+    """A class that was registered by its name is checked here, when it is first seen."""
+    loaded: Any = load_env_creator(problem) if isinstance(problem, str) else problem
+    _check_class(loaded)
+    return loaded
 
-    def expect(what: str, value: Any, shape: tuple[int, ...]) -> None:
-        if np.shape(value) != shape:
-            raise ValueError(
-                f"{type(problem).__name__}.{what} has shape {np.shape(value)} for {count} agents, and must have "
-                f"{shape}. Check state_dim, action_dim and the indexing: states[:, 0] is one number an agent."
-            )
 
-    states, actions = problem.initial_states(count, rng), np.zeros((count, problem.action_dim))
-    expect("initial_states()", states, (count, problem.state_dim))
-    population = Cohorts(states, actions, count)
-    expect("drift()", problem.drift(0.0, states, actions, population), states.shape)
-    expect("noise()", problem.noise(0.0, states, actions, population, rng), states.shape)
-    for function, parts in {
-        "reward_rates": problem.reward_rates(0.0, states, actions, population),
-        "terminal_rewards": problem.terminal_rewards(states, population),
-    }.items():
-        if not isinstance(parts, dict) or "entropy" in parts:
-            raise ValueError(f"{function} must return a dict of named parts, none of them named 'entropy'.")
-        for name, part in parts.items():
-            expect(f"{function}()[{name!r}]", part, (count,))
+@functools.cache
+def _check_class(problem: type[Problem]) -> None:
+    for doubt in check_definition(problem):
+        warn(doubt)

@@ -1,15 +1,17 @@
 """The one array simulator behind every view."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
 from mf_envs.checks import as_array, as_finite_array
-from mf_envs.interface import Array, PolicyLike
+from mf_envs.interface import Array, PolicyLike, read_only
 from mf_envs.populations import Cohorts, Population
 from mf_envs.problems.base import Problem
+from mf_envs.problems.faults import check_finite, check_parts, explain_write
 
 
 class Company:
@@ -43,16 +45,52 @@ class OwnCohort(Company):
 
 
 class Outcome(NamedTuple):
-    """One step for all agents. `terminal_parts` is None before the last step."""
+    """One step for all agents: the rewards' parts, and their sums. The terminal ones are None before the last step."""
 
     actions: Array
     rate_parts: dict[str, Array]
-    terminal_parts: dict[str, Array] | None
+    rates: Any
+    terminal_parts: dict[str, Array] | None = None
+    terminal_rewards: Any = None
+
+
+def total(parts: dict[str, Array], count: int) -> Array:
+    """The sum of a reward's parts, as a fresh array."""
+    values = list(parts.values())
+    if len(values) < 2:
+        return np.zeros(count) + sum(values)
+    summed = np.add(values[0], values[1], dtype=np.float64)
+    for part in values[2:]:
+        summed += part
+    return summed
+
+
+def lone_total(parts: dict[str, Array], count: int) -> float:
+    """For one agent. Python adds a few numbers faster than NumPy does."""
+    summed = 0.0
+    for part in parts.values():
+        summed += part.item()
+    return summed
+
+
+def _squared_length(values: Any) -> float:
+    """One cheap number, which is finite only if all the values are."""
+    if type(values) is float:
+        return values * values
+    flat = values.ravel()
+    if len(flat) > 8:
+        return float(np.vdot(flat, flat))
+    length = math.hypot(*flat.tolist())
+    return length * length
 
 
 class Simulator:
-    def __init__(self, problem: Problem, count: int, company: Company) -> None:
-        self.problem, self.count, self.company = problem, count, company
+    """`add` sums a reward's parts. With None for it, only the paths are simulated, and every reward is zero."""
+
+    def __init__(
+        self, problem: Problem, count: int, company: Company, add: Callable[[dict[str, Array], int], Any] | None = total
+    ) -> None:
+        self.problem, self.count, self.company, self._add = problem, count, company, add
         self.step_index = -1
         self.states = np.empty((0, problem.state_dim))
         self._rng = self._side_rng = np.random.default_rng(0)
@@ -66,8 +104,10 @@ class Simulator:
         seeds = np.random.SeedSequence(source.integers(2**63, size=2).tolist()).spawn(2)
         self._rng, self._side_rng = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
         self.company.begin(self._side_rng, forget)
-        self.states = np.asarray(self.problem.initial_states(self.count, self._rng), np.float64)
-        self.step_index = 0
+        states = np.array(self.problem.initial_states(self.count, self._rng), np.float64)
+        if not math.isfinite(_squared_length(states)):
+            check_finite(self.problem, {"initial_states()": states}, 0.0, states)
+        self.states, self.step_index = read_only(states), 0
 
     def observations(self) -> Array:
         observations = np.empty((self.count, 1 + self.problem.state_dim), np.float32)
@@ -83,7 +123,7 @@ class Simulator:
         """`[count, d_a]`, clipped to the bound."""
         array, bound = as_array("The action", actions, shape), self.problem.action_bound
         # One cheap number rules out NaN, infinity and, for a few agents, the need to clip.
-        squares = np.vdot(array, array)
+        squares = _squared_length(array)
         if not squares <= bound * bound:
             if not math.isfinite(squares):
                 as_finite_array("The action", array, shape)
@@ -93,15 +133,14 @@ class Simulator:
     def advance(self, actions: Array) -> Outcome:
         """Take one step with checked actions."""
         step, states = self.step_index, self.states
-        next_states, rates = self._transition(step, states, actions, self._rng)
+        next_states, outcome = self._transition(step, states, actions, self._rng)
         self.company.record(step, states, actions)
+        if step + 1 == self.problem.steps:
+            idle = read_only(np.zeros_like(actions))
+            outcome = Outcome(*outcome[:3], *self._terminal(read_only(next_states), idle))
+            self.company.record(step + 1, next_states, idle)
         self.states, self.step_index = next_states, step + 1
-        if step + 1 < self.problem.steps:
-            return Outcome(actions, rates, None)
-        idle = np.zeros_like(actions)
-        terminal = self.problem.terminal_rewards(next_states, self.company.at(step + 1, next_states, idle))
-        self.company.record(step + 1, next_states, idle)
-        return Outcome(actions, rates, terminal)
+        return outcome
 
     def play(self, policy: PolicyLike, rng: np.random.Generator) -> tuple[Outcome, Array | None]:
         """Take one step with a policy. Also return its log densities, if it has any."""
@@ -117,29 +156,42 @@ class Simulator:
             log_probs = as_finite_array("The policy's log_probs", log_probs, (self.count,))
         return self.advance(self.checked_actions(actions, (self.count, self.problem.action_dim))), log_probs
 
-    def peek(self, step: int, states: Array, actions: Array) -> tuple[Array, dict[str, Array]]:
+    def peek(self, step: int, states: Array, actions: Array) -> tuple[Array, Outcome]:
         """A transition that leaves the episode, and its noise, as they were."""
         return self._transition(step, states, actions, self._side_rng)
 
-    def _transition(
-        self, step: int, states: Array, actions: Array, rng: np.random.Generator
-    ) -> tuple[Array, dict[str, Array]]:
-        problem, population = self.problem, self.company.at(step, states, actions)
+    def _transition(self, step: int, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Outcome]:
+        # Closed at every step, since the arrays of a copied simulator are open again.
+        problem, population = self.problem, self.company.at(step, read_only(states), read_only(actions))
         time = step * problem.dt
-        moved = states + problem.drift(time, states, actions, population) * problem.dt
-        moved += problem.noise(time, states, actions, population, rng)
-        return moved, problem.reward_rates(time, states, actions, population)
+        try:
+            drift = problem.drift(time, states, actions, population)
+            moved = states + drift * problem.dt
+            noise = problem.noise(time, states, actions, population, rng)
+            moved += noise
+            parts = problem.reward_rates(time, states, actions, population) if self._add else {}
+        except ValueError as error:
+            explain_write(problem, error)
+            raise
+        rates = self._add(parts, len(states)) if self._add else 0.0
+        if not math.isfinite(_squared_length(moved) + _squared_length(rates)):
+            check_finite(problem, {"drift()": drift, "noise()": noise}, time, states, actions)
+            check_parts(problem, "reward_rates", parts, time, states, actions)
+        return moved, Outcome(actions, parts, rates)
 
-
-def total(parts: dict[str, Array], count: int) -> Array:
-    """The sum of a reward's parts, as a fresh array."""
-    values = list(parts.values())
-    if len(values) < 2:
-        return np.zeros(count) + sum(values)
-    summed = np.add(values[0], values[1], dtype=np.float64)
-    for part in values[2:]:
-        summed += part
-    return summed
+    def _terminal(self, states: Array, idle: Array) -> tuple[dict[str, Array], Any]:
+        problem = self.problem
+        if not self._add:
+            return {}, 0.0
+        try:
+            parts = problem.terminal_rewards(states, self.company.at(problem.steps, states, idle))
+        except ValueError as error:
+            explain_write(problem, error)
+            raise
+        rewards = self._add(parts, self.count)
+        if not math.isfinite(_squared_length(rewards)):
+            check_parts(problem, "terminal_rewards", parts, problem.horizon, states)
+        return parts, rewards
 
 
 def check_policy(policy: object) -> None:

@@ -1,11 +1,16 @@
+import contextlib
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
+import gymnasium as gym
+import numpy as np
 import pytest
 from hypothesis import settings
 
+import mf_envs
 from mf_agents.cli import main
 from mf_envs.registry import BUILT_IN
 
@@ -38,6 +43,37 @@ def mfq(capsys, tmp_path, monkeypatch):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def register():
+    """Give a class a new id, for one test."""
+    before = set(gym.registry)
+
+    def add(problem):
+        env_id = f"Own{len(gym.registry)}-v0"
+        mf_envs.register(env_id, problem)
+        return env_id
+
+    yield add
+    for env_id in set(gym.registry) - before:
+        del gym.registry[env_id]
+
+
+@contextlib.contextmanager
+def no_warnings():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        yield
+
+
+def draws(agent):
+    observations = np.linspace(0, 1, 8 * (1 + agent._task.state_dim)).reshape(8, -1)
+    return agent.sample(observations, np.random.default_rng(0))[0]
+
+
+def idle(observations):
+    return np.zeros((len(observations), 1))
 
 
 def run_python(*arguments, **options):

@@ -1,10 +1,11 @@
-"""What every agent does, whatever its algorithm: learn on a budget, act, and save."""
+"""What every agent does, whatever its algorithm: learn on a budget, act, be scored, copied and saved."""
 
+import copy
 import dataclasses
+import numbers
 import os
 import secrets
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,13 +13,17 @@ from typing import Any, Self
 import numpy as np
 from tqdm import tqdm
 
-from mf_agents.agents.origin import Origin
-from mf_agents.common.environments import read_task
+import mf_envs
+from mf_agents.agents import copying
+from mf_agents.agents.origin import Origin, task_difference
+from mf_agents.agents.units import Units
+from mf_agents.common.environments import Lanes
 from mf_agents.common.learner import Learner, State, Task, one_thread
 from mf_agents.runs.config import MAX_TIMESTEPS, RunConfig
 from mf_agents.runs.folder import RunFolder
-from mf_envs.checks import as_count, as_finite_array
-from mf_envs.interface import Array, PublicRecord
+from mf_envs.checks import as_count, as_finite_array, warn
+from mf_envs.interface import Array
+from mf_envs.problems.identity import identify
 
 _HISTORY_ROWS = 1000
 
@@ -34,7 +39,7 @@ class Progress:
     metrics: dict[str, float]
 
 
-Callback = Callable[[Progress], bool | None]
+Callback = Callable[[Progress], bool | np.bool_ | None]
 
 
 @dataclass
@@ -54,13 +59,38 @@ class Agent:
     _learner: Learner
 
     def __init__(self, config: RunConfig, origin: Origin, task: Task) -> None:
-        self._config, self._origin, self._task = config, origin, task
-        self._env, self._handed_env = origin.env, origin.env is not None
+        self._config, self._origin, self._task = config, origin.without_env(), task
+        self._lanes, self._handed_env = origin.lanes, origin.lanes is not None
+        self._units = Units.of(task, origin.lanes)
+        self._caveats: list[str] = []
+        self._next_origin: Origin | None = None  # of an environment given to `load`, until it is learnt from
         self._run_id, self._clock = secrets.token_hex(8), _Clock()
         self._history: list[dict[str, float]] = []
         self._env_shape: list[int] = []
         self._env_snapshot: State | None = None
         self._rng = np.random.default_rng([config.seed, 1])
+        self._learner = self._new_learner()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy's learner is built anew from arrays, as a loaded one is, so it shares nothing with this one."""
+        self._take_stock()
+        env = copying.pack_env(self._lanes) if self._handed_env else None
+        return vars(self) | {"_learner": copying.pack_state(self._learner.state_dict()), "_lanes": env}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._lanes, self._learner = copying.unpack_env(state["_lanes"]), self._new_learner()
+        self._learner.load_state_dict(copying.unpack_state(state["_learner"]))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        if self._handed_env and self._lanes and not twin._lanes:  # it cannot be copied, but it can be shared
+            twin._lanes = Lanes(self._env)
+        return twin
+
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)
 
     @property
     def transitions(self) -> int:
@@ -94,7 +124,7 @@ class Agent:
         if not clock.end:
             self._plan(None)
         budget = clock.end - clock.start
-        size = self._learner.attach(self._environment(), budget)
+        size = self._learner.attach(self._ready_lanes(), budget)
         rounds = max(budget // size, 1)
         done = (clock.transitions - clock.start) // size
         bar = tqdm(
@@ -121,32 +151,67 @@ class Agent:
                 self._remember(row)
                 bar.set_postfix_str(f"reward {metrics['reward']:.4g}", refresh=False)
                 bar.update(size)
-                if (
-                    callback
-                    and callback(Progress(self, clock.rounds, clock.transitions, clock.seconds, dict(row))) is False
-                ):
+                progress = Progress(self, clock.rounds, clock.transitions, clock.seconds, dict(row))
+                if callback and _says_stop(callback(progress)):
                     break
         self._warn_of_runaway()
         return self
 
     def sample(self, observations: Array, rng: np.random.Generator) -> tuple[Array, Array | None]:
-        """Map `[N, 1 + d]` to actions `[N, d_a]` and log densities `[N]`. The environment clips the actions."""
-        return self._learner.act(self._checked(observations), rng)
+        """Map `[N, 1 + d]` to actions `[N, d_a]` and log densities `[N]`, in the problem's own units.
+
+        The environment clips the actions.
+        """
+        return self._units.in_problem(*self._learner.act(self._checked(observations), rng))
 
     def predict(
         self, observation: Array, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Array, None]:
-        """As in Stable-Baselines3: an action inside the bounds, for one observation or for a batch."""
+        """As in Stable-Baselines3: an action inside the bounds, for one observation or for a batch.
+
+        It is in the units of the environment that the agent trained on, with any wrappers.
+        """
         single = np.ndim(observation) == 1
         observations = self._checked(np.asarray(observation)[None] if single else observation)
-        actions = self._task.clip(self._learner.act(observations, None if deterministic else self._rng)[0])
+        actions = self._units.in_env(self._learner.act(observations, None if deterministic else self._rng)[0])
         return (actions[0] if single else actions).astype(np.float32), None
+
+    def evaluate(self, **options: Any) -> mf_envs.Score:
+        """Score the agent on the problem and parameters that it learnt on. The keywords are `mf_envs.evaluate`'s."""
+        origin = self._origin
+        if origin.env_id is None:
+            raise ValueError("This run's environment has no registered id. Score it with mf_envs.evaluate(id, agent).")
+        with one_thread():
+            return mf_envs.evaluate(origin.env_id, self, **(origin.parameters | options))
+
+    def scoring_caveats(self, env_id: str, problem: mf_envs.Problem) -> list[str]:
+        """What `mf_envs.evaluate` must say of a score on this problem."""
+        task = self._task
+        if (ours := (task.state_dim, task.action_dim)) != (theirs := (problem.state_dim, problem.action_dim)):
+            raise ValueError(
+                f"This agent's states and actions have {ours} coordinates, and those of {env_id} have {theirs}. "
+                "Score it on its own problem: agent.evaluate()."
+            )
+        self._take_stock()
+        if difference := self._origin.difference(*identify(env_id, problem)):
+            fix = "agent.evaluate() scores it with its own id and parameters. For this problem, train another."
+            return [f"The agent learnt on {difference}. {fix}", *self._caveats]
+        if difference := task_difference(task, self._units.learner, problem):
+            return [f"The agent learnt on {difference}. Train and score it on the same problem.", *self._caveats]
+        return list(self._caveats)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a run folder. It replaces this run's earlier checkpoint, and another run's only if told to."""
         folder = RunFolder(path)
         with folder.claimed(self._run_id, overwrite):
             folder.write(self._state(), self._result())
+
+    @property
+    def _env(self) -> Any:
+        return self._lanes and self._lanes.env
+
+    def _new_learner(self) -> Learner:
+        raise NotImplementedError
 
     def _default_budget(self) -> int:
         raise NotImplementedError
@@ -158,19 +223,55 @@ class Agent:
     def _plan(self, total_timesteps: float | None) -> None:
         wanted = self._default_budget() if total_timesteps is None else total_timesteps
         budget, clock = as_count("total_timesteps", wanted, maximum=MAX_TIMESTEPS), self._clock
-        if not (self._handed_env or self._env_shape):
-            self._env_shape = self._choose_env_shape(budget)
+        if not self._handed_env:
+            self._grow_env(self._choose_env_shape(budget))
         clock.start, clock.end, clock.finished = clock.transitions, clock.transitions + budget, False
         self._config = dataclasses.replace(self._config, timesteps=clock.end)
 
-    def _environment(self) -> Any:
-        if self._env is None:
+    def _grow_env(self, shape: list[int]) -> None:
+        """A small budget makes a small environment, which must not hold a later, larger budget back."""
+        if not self._env_shape or np.prod(shape) > np.prod(self._env_shape):
+            self._take_stock()
+            self._env_shape, self._lanes = shape, None
+            self._env_snapshot = self._env_snapshot and self._env_snapshot | {"memory": {}}
+
+    def _ready_lanes(self) -> Lanes:
+        if self._lanes is None:
             if self._handed_env:
-                raise ValueError("This agent learnt from an environment object. To go on: load(path, env=env).")
-            self._env = self._origin.make(*self._env_shape)
+                raise ValueError(
+                    "This agent learnt from an environment object that it no longer has. To go on, save it and "
+                    "call load(path, env=env)."
+                )
+            self._lanes = Lanes(self._origin.make(*self._env_shape))
             if self._env_snapshot:
                 self._env.unwrapped.restore(self._env_snapshot)
-        return self._env
+            if self._origin.behaviour:
+                self._move_to(Origin.of(self._env, None).without_env())
+        elif self._next_origin:
+            self._move_to(self._next_origin)
+        self._lanes.begin(self._units.learner)
+        return self._lanes
+
+    def _move_to(self, origin: Origin) -> None:
+        """From here on, the agent's own problem is this one."""
+        difference = self._origin.difference(origin.env_id, origin.parameters, origin.behaviour)
+        if difference and self.transitions:
+            self._caveats.append(
+                f"For its first {self.transitions:,} transitions the agent learnt on {difference}. For a result of "
+                "one problem alone, train a new agent."
+            )
+            warn(self._caveats[-1])
+        if origin.env_id is not None:
+            self._origin = origin
+            self._config = dataclasses.replace(self._config, env=origin.env_id, parameters=origin.parameters)
+        self._next_origin = None
+
+    def _take_stock(self) -> None:
+        """Copy what must last from the environment."""
+        if self._lanes:
+            self._caveats = list(dict.fromkeys(self._caveats + self._lanes.caveats))
+            if not self._handed_env:
+                self._env_snapshot = self._env.unwrapped.snapshot()
 
     def _checked(self, observations: Array) -> Array:
         rows = len(observations) if np.ndim(observations) else 1
@@ -185,10 +286,9 @@ class Agent:
         """A population can run far off while every number stays finite, and it often comes back. So only warn."""
         rewards = [row["reward"] for row in self._history]
         if self._clock.finished and max(rewards[-3:]) < rewards[0] - 2 * max(abs(rewards[0]), abs(max(rewards))):
-            warnings.warn(
+            warn(
                 f"The policy ran away: its reward fell from {rewards[0]:.4g} to {rewards[-1]:.4g}. Train a new agent "
-                "with a larger budget, or a lower learning_rate.",
-                stacklevel=4,
+                "with a larger budget, or a lower learning_rate."
             )
 
     def _result(self) -> dict[str, Any]:
@@ -201,8 +301,7 @@ class Agent:
         }
 
     def _state(self) -> State:
-        if self._env is not None and not self._handed_env:
-            self._env_snapshot = self._env.unwrapped.snapshot()
+        self._take_stock()
         return {
             "run_id": self._run_id,
             "config": self._config.to_dict(),
@@ -211,27 +310,24 @@ class Agent:
             "history": self._history,
             "env": {"handed": self._handed_env, "shape": self._env_shape, "snapshot": self._env_snapshot},
             "learner": self._learner.state_dict(),
+            "units": self._units.state(),
+            "caveats": self._caveats,
+            "behaviour": self._origin.behaviour,
         }
 
     def _restore(self, state: State) -> None:
         self._run_id, self._clock, self._history = state["run_id"], _Clock(**state["clock"]), state["history"]
         self._env_shape, self._env_snapshot = state["env"]["shape"], state["env"]["snapshot"]
-        self._handed_env = self._handed_env or state["env"]["handed"]
+        self._handed_env, self._caveats = state["env"]["handed"], state.get("caveats", [])
         self._learner.load_state_dict(state["learner"])
 
 
-def stored_task(state: State, env: Any) -> Task:
-    stored = state["task"]
-    bounds = tuple(stored["action_low"]), tuple(stored["action_high"])
-    task = Task(PublicRecord(**stored["record"]), stored["state_dim"], *bounds)
-    if env is not None:
-        given = read_task(env)
-        record = dataclasses.replace(given.record, cohort_size=task.record.cohort_size)
-        if dataclasses.replace(given, record=record) != task or (given.record.cohort_size > 1) != (
-            record.cohort_size > 1
-        ):
-            raise ValueError(f"This environment has {given}, but the run had {task}. Make one like the run's.")
-    return task
+def _says_stop(answer: Any) -> bool:
+    """False stops training, whether it is Python's, NumPy's or torch's."""
+    plain = answer.item() if hasattr(answer, "item") and np.prod(np.shape(answer)) == 1 else answer
+    if plain is not False and isinstance(plain, numbers.Number) and not plain:
+        warn(f"The callback returned {plain!r}, and training goes on. To stop it, return False.")
+    return plain is False
 
 
 def choose_seed(seed: int | None) -> int:

@@ -6,11 +6,17 @@ from typing import Any
 from mf_agents.agents.base import Agent, choose_seed
 from mf_agents.agents.origin import Origin
 from mf_agents.baselines.learner import BaselineLearner
-from mf_agents.baselines.settings import DEFAULT_BUDGETS, default_settings
+from mf_agents.baselines.settings import (
+    DEFAULT_BUDGETS,
+    BaselineSettings,
+    OffPolicySettings,
+    default_settings,
+    unused_settings,
+)
 from mf_agents.common.learner import Task
-from mf_agents.common.settings import override
+from mf_agents.common.settings import check_limits, override, warn_of_unused
 from mf_agents.runs.config import RunConfig
-from mf_envs.checks import MAX_AGENTS, as_choice, as_count, as_objective, check_storage
+from mf_envs.checks import as_choice, as_objective, check_storage
 
 
 class Baseline(Agent):
@@ -34,16 +40,22 @@ class Baseline(Agent):
     ) -> None:
         algo, objective = as_choice("algorithm", algo, DEFAULT_BUDGETS), as_objective(objective)
         origin = Origin.of(env, parameters)
-        resolved = override(default_settings(algo, objective), settings or {})
-        task = origin.task(resolved.cohort_size)
-        if origin.env is not None:
+        defaults = default_settings(algo, objective)
+        asked = resolved = override(defaults, settings or {})
+        check_limits(asked)
+        task, unused = origin.task(asked.cohort_size), unused_settings(algo)
+        if origin.lanes:
             if not hasattr(env, "num_envs"):
                 raise ValueError(
                     "A Baseline takes an id or gym.make_vec(id, ...). For gym.make, use Stable-Baselines3 itself."
                 )
-            resolved = dataclasses.replace(resolved, num_envs=env.num_envs, cohort_size=task.record.cohort_size)
-        if as_count("num_envs", resolved.num_envs, maximum=MAX_AGENTS) % resolved.cohort_size:
+            own = {"num_envs": env.num_envs, "cohort_size": task.record.cohort_size}
+            resolved = dataclasses.replace(asked, **own)
+            unused |= {name: f"the environment has {own[name]}" for name in own if getattr(asked, name) != own[name]}
+        if resolved.num_envs % resolved.cohort_size:
             raise ValueError(f"cohort_size={resolved.cohort_size} does not divide num_envs={resolved.num_envs}.")
+        _check_size(task, resolved)
+        warn_of_unused(asked, defaults, unused)
         config = RunConfig.from_dict(
             {"env": origin.env_id, "algo": algo, "objective": objective, "seed": choose_seed(seed)}
             | {"parameters": origin.parameters, "settings": dataclasses.asdict(resolved)}
@@ -51,15 +63,24 @@ class Baseline(Agent):
         self._build(config, origin, task)
 
     def _build(self, config: RunConfig, origin: Origin, task: Task) -> None:
+        self._settings = override(default_settings(config.algo, config.objective), config.settings)
         super().__init__(config, origin, task)
-        settings = self._settings = override(default_settings(config.algo, config.objective), config.settings)
-        rows = max(settings.num_envs * task.record.steps, getattr(settings, "buffer_size", 0))
-        numbers = rows * 2 * (2 + task.state_dim + task.action_dim) + 24 * settings.width**2
-        check_storage("This baseline", numbers, "Lower num_envs, steps, buffer_size or width.")
-        self._learner = BaselineLearner(task, config.algo, config.objective, settings, settings.num_envs, config.seed)
+
+    def _new_learner(self) -> BaselineLearner:
+        config, settings = self._config, self._settings
+        return BaselineLearner(self._task, config.algo, config.objective, settings, settings.num_envs, config.seed)
 
     def _default_budget(self) -> int:
         return DEFAULT_BUDGETS[self._config.algo]
 
     def _choose_env_shape(self, budget: int) -> list[int]:
         return [self._settings.num_envs // self._settings.cohort_size, self._settings.cohort_size]
+
+
+def _check_size(task: Task, settings: BaselineSettings) -> None:
+    played = settings.num_envs * task.record.steps
+    rows = max(played, getattr(settings, "buffer_size", 0))
+    # A replay buffer fills any minibatch, however little was played.
+    minibatch = settings.minibatch if isinstance(settings, OffPolicySettings) else min(settings.minibatch, played)
+    numbers = rows * 2 * (2 + task.state_dim + task.action_dim) + (24 * settings.width + 4 * minibatch) * settings.width
+    check_storage("This baseline", numbers, "Lower num_envs, steps, buffer_size, minibatch or width.")

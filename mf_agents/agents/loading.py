@@ -1,14 +1,19 @@
 """From a run folder, or a configuration, to an agent."""
 
+import dataclasses
 import os
 from typing import Any
 
-from mf_agents.agents.base import Agent, stored_task
+from mf_agents.agents.base import Agent
 from mf_agents.agents.origin import Origin
 from mf_agents.agents.q_agent import PART_NAMES, QLearning
+from mf_agents.agents.units import Units, stored_units
+from mf_agents.common.learner import State, Task
 from mf_agents.q_learning.settings import Parts
 from mf_agents.runs.config import CUSTOM, RunConfig
 from mf_agents.runs.folder import CHECKPOINT, RunError, RunFolder
+from mf_envs.checks import warn
+from mf_envs.interface import PublicRecord
 
 
 def load(
@@ -26,17 +31,22 @@ def load(
     folder, own = RunFolder(path), {"model": model, "estimator": estimator, "update": update}
     state = folder.read()
     with folder.reporting_damage(CHECKPOINT):
-        config, task = RunConfig.from_dict(state["config"]), stored_task(state, None)
+        config, task = RunConfig.from_dict(state["config"]), _stored_task(state)
         if ":" in (config.env or ""):  # Gymnasium would import the module before the colon
             raise ValueError("A stored id names no module.")
-    if env is not None:
-        stored_task(state, env)
+    if isinstance(env, str):
+        raise ValueError("env must be an environment object, not an id. A run that was given an id needs no env.")
+    given = None if env is None else Origin.of(env, None)
+    with folder.reporting_damage(CHECKPOINT):
+        units, caveats = stored_units(state, task, given.lanes if given else None)
+    if given:
+        _check_fits(given, task, units)
     for kind, part in own.items():
         if getattr(config, kind) == CUSTOM and part is None:
             raise RunError(f"This run used a {kind} of your own. Pass one like it: load(path, {kind}=...).")
         if getattr(config, kind) != CUSTOM and part is not None:
             raise RunError(f"This run has no {kind} of your own. Drop {kind}= from load.")
-    origin = Origin(config.env, config.parameters, env)
+    origin = Origin(config.env, config.parameters, state.get("behaviour", []))
     agent: Agent
     try:
         with folder.reporting_damage(CHECKPOINT):
@@ -56,7 +66,35 @@ def load(
             cause = " ".join(str(error.__cause__).split())
             raise RunError(f"The parts passed to load do not fit the run in {folder.path}: {cause}") from error
         raise
+    agent._units = units
+    for caveat in caveats:
+        agent._caveats.append(caveat)
+        warn(caveat)
+    if given:
+        agent._lanes, agent._handed_env, agent._next_origin = given.lanes, True, given.without_env()
+        if difference := origin.difference(given.env_id, given.parameters, given.behaviour):
+            warn(
+                f"This run learnt on {difference}. If it learns from this environment, that becomes its own "
+                "problem. To go on as before, make the environment like the run's."
+            )
     return agent
+
+
+def _stored_task(state: State) -> Task:
+    stored = state["task"]
+    bounds = tuple(stored["action_low"]), tuple(stored["action_high"])
+    return Task(PublicRecord(**stored["record"]), stored["state_dim"], *bounds)
+
+
+def _check_fits(origin: Origin, task: Task, units: Units) -> None:
+    given, cohort_size = origin.task(1), task.record.cohort_size
+    if not (
+        dataclasses.replace(given.record, cohort_size=cohort_size) == task.record
+        and (given.record.cohort_size > 1) == (cohort_size > 1)
+        and (given.state_dim, given.action_dim) == (task.state_dim, task.action_dim)
+        and units.learner.reaches(given.action_low, given.action_high)
+    ):
+        raise ValueError(f"This environment has {given}, but the run had {task}. Make one like the run's.")
 
 
 def build(config: RunConfig) -> Agent:

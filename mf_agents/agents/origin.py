@@ -1,39 +1,53 @@
 """Where an agent's environment comes from: an id that can be made again, or an object that it was handed."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from mf_agents.common.environments import read_task
+from mf_agents.common.action_units import ActionMap
+from mf_agents.common.environments import Lanes, read_task
 from mf_agents.common.learner import Task
+from mf_agents.common.wrappers import ask_views
+from mf_envs.problems.base import Problem
+from mf_envs.problems.identity import Identity, changed_keywords, identify
+from mf_envs.problems.probing import same_behaviour
 from mf_envs.registry import make_problem, problem_ids, resolve_id
 
 
 @dataclass(frozen=True)
 class Origin:
-    """`env` is None for an id. `env_id` is None for an object that `gym.make` did not build."""
+    """`lanes` is None for an id. `env_id` is None for an object that no id and keywords would make again."""
 
     env_id: str | None
     parameters: dict[str, Any]
-    env: Any = None
+    behaviour: list[float] = field(default_factory=list)
+    lanes: Lanes | None = None
 
     @classmethod
     def of(cls, env: Any, parameters: dict[str, Any] | None) -> "Origin":
         if isinstance(env, str):
-            return cls(resolve_id(env), _all_parameters(env, parameters or {}))
-        read_task(env)
+            found = identify(resolve_id(env), make_problem(env, **parameters or {}))
+            if odd := (parameters or {}).keys() - found.keywords.keys():
+                raise ValueError(f"A run stores {min(odd)}, so it must be made of numbers or text.")
+            return cls(*found)
+        lanes = Lanes(env)
         if parameters:
             raise ValueError("parameters go with an id. For an environment object, pass them to gym.make.")
-        spec = getattr(getattr(env, "unwrapped", env), "spec", None)
-        if spec is None or spec.id not in problem_ids():
-            return cls(None, {}, env)
-        views = ("problem", "num_envs", "cohort_size", "population", "population_size", "render_mode")
-        given = {name: value for name, value in spec.kwargs.items() if name not in views}
-        given = {name: value for name, value in given.items() if not name.startswith(("vector", "wrappers"))}
-        return cls(spec.id, _all_parameters(spec.id, given), env)
+        first, *rest = ask_views(env, "identity") or [None]
+        if not isinstance(first, Identity) or first.env_id not in problem_ids():
+            return cls(None, {}, [], lanes)
+        if any(other is None or other.env_id != first.env_id or other.keywords != first.keywords for other in rest):
+            lanes.caveats.append(
+                "The agent learnt from a mixture of problems, since its environments differ. Make them all alike."
+            )
+            return cls(None, {}, [], lanes)
+        return cls(*first, lanes)
+
+    def without_env(self) -> "Origin":
+        return dataclasses.replace(self, lanes=None)
 
     def make(self, groups: int, cohort_size: int) -> Any:
         if self.env_id is None:
@@ -41,18 +55,33 @@ class Origin:
         return gym.make_vec(resolve_id(self.env_id), groups * cohort_size, cohort_size=cohort_size, **self.parameters)
 
     def task(self, cohort_size: int) -> Task:
-        if self.env is not None:
-            return read_task(self.env)
-        return read_task(self.make(1, cohort_size))
+        return self.lanes.task if self.lanes else read_task(self.make(1, cohort_size))
+
+    def difference(self, env_id: str | None, keywords: dict[str, Any], behaviour: list[float]) -> str:
+        """What the agent learnt on, as far as it is known not to be this. It completes "It learnt on ..."."""
+        if self.env_id is None or env_id is None:
+            return ""
+        if env_id != self.env_id:
+            return f"another problem, {self.env_id} (here {env_id})"
+        if changes := changed_keywords(self.parameters, keywords):
+            return f"other parameters, which differ in {changes}"
+        if self.behaviour and behaviour and not same_behaviour(self.behaviour, behaviour):
+            return f"another version of {env_id}, whose code or data have changed since"
+        return ""
 
 
-def _all_parameters(env_id: str, given: dict[str, Any]) -> dict[str, Any]:
-    """Defaults too, so that a run repeats even if a user's class changes its own."""
-    problem, stored = make_problem(env_id, **given), {}
-    for field in dataclasses.fields(problem):
-        array = np.asarray(getattr(problem, field.name), dtype=None if field.name in given else object)
-        if all(isinstance(entry, bool | int | float | str) for entry in array.ravel().tolist()):
-            stored[field.name] = array.tolist()
-        elif field.name in given:
-            raise ValueError(f"A run stores {field.name}, so it must be made of numbers or text.")
-    return stored
+def task_difference(task: Task, units: ActionMap, problem: Problem) -> str:
+    """The same, from what a learner itself knows of its problem. `units` are those of its actions."""
+    known = ("horizon", "steps", "discount", "temperature")
+    theirs = {name: getattr(problem.public_record(), name) for name in known}
+    if changes := changed_keywords({name: getattr(task.record, name) for name in known}, theirs):
+        return f"other parameters, which differ in {changes}"
+    return bounds_difference(units, problem)
+
+
+def bounds_difference(units: ActionMap, problem: Problem) -> str:
+    bounds = np.full(problem.action_dim, problem.action_bound)
+    if units.reaches(-bounds, bounds):
+        return ""
+    low, high = (", ".join(f"{value:.4g}" for value in row) for row in units.reach)
+    return f"actions from {low} to {high} (here action_bound={problem.action_bound:g})"

@@ -1,9 +1,15 @@
 """The open exceptions to a learner that knows nothing: the portfolio's closed form, and the paper's set-ups."""
 
+from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
 from mf_agents.agents.origin import Origin
-from mf_envs.checks import as_choice
+from mf_agents.common.settings import override
+from mf_agents.q_learning.settings import QSettings
+from mf_agents.runs.config import RunConfig
+from mf_envs.checks import as_choice, warn
 
 PORTFOLIO, CROWD = "MeanVariancePortfolio-v0", "CrowdAversion-v0"
 _PAPER = {
@@ -34,3 +40,24 @@ def told_settings(origin: Origin, model: Any, paper: bool) -> dict[str, Any]:
             "terminal_weights": weights,
         }
     return {}
+
+
+def tell(settings: QSettings, given: Collection[str], told: dict[str, Any]) -> QSettings:
+    """The problem's values win, since a model that is told anything else learns a wrong answer."""
+    resolved = override(settings, told)
+    for name in told:
+        if name in given and getattr(settings, name) not in (getattr(resolved, name), getattr(QSettings(), name)):
+            warn(
+                f"The setting {name}={getattr(settings, name)} is ignored: the model is told the problem's own, "
+                f"{getattr(resolved, name)}. To change the problem, use parameters (--set), and drop the setting."
+            )
+    return resolved
+
+
+def own_settings(config: RunConfig) -> dict[str, Any]:
+    """Without what a run's file records of its model being told, which must follow any change of the problem."""
+    try:
+        told = told_settings(Origin(config.env, config.parameters), config.model, bool(config.preset))
+    except KeyError:  # a file that leaves those parameters out is no run's record
+        told = {}
+    return {name: value for name, value in config.settings.items() if not np.array_equal(value, told.get(name, ()))}

@@ -1,15 +1,13 @@
 """The q-learning agent."""
 
 import dataclasses
-import warnings
 from typing import Any, Self
 
 from mf_agents.agents import presets
 from mf_agents.agents.base import Agent, Callback, choose_seed
 from mf_agents.agents.origin import Origin
-from mf_agents.common.environments import read_task
 from mf_agents.common.learner import Task
-from mf_agents.common.settings import override
+from mf_agents.common.settings import check_limits, override, warn_of_unused
 from mf_agents.q_learning import settings as recipes
 from mf_agents.q_learning.estimators import Estimator
 from mf_agents.q_learning.loop import QLearner
@@ -17,7 +15,7 @@ from mf_agents.q_learning.models.base import Model
 from mf_agents.q_learning.rollout import Rollout
 from mf_agents.q_learning.updates.base import Update
 from mf_agents.runs.config import CUSTOM, RunConfig
-from mf_envs.checks import MAX_AGENTS, as_choice, as_count, as_objective
+from mf_envs.checks import as_choice, as_objective, warn
 
 PART_NAMES = {"model": recipes.MODELS, "estimator": recipes.ESTIMATORS, "update": recipes.UPDATES}
 _SMALLEST_COHORT = 16
@@ -58,8 +56,8 @@ class QLearning(Agent):
         }
         if preset and chosen["model"] != (needed := presets.default_parts(origin, preset)["model"]):
             raise ValueError(f"The paper's preset for {origin.env_id} is for model={needed!r}. Drop one of them.")
-        if origin.env is not None:
-            in_cohorts = read_task(origin.env).record.cohort_size > 1
+        if origin.lanes:
+            in_cohorts = origin.lanes.public_record.cohort_size > 1
         elif settings and "cohort_size" in settings:
             in_cohorts = settings["cohort_size"] != 1
         else:
@@ -69,11 +67,9 @@ class QLearning(Agent):
         chosen.setdefault("estimator", "cohort" if in_cohorts else running)
         chosen.setdefault("update", recipes.default_update(chosen["model"], in_cohorts))
         parts = recipes.Parts(**chosen, paper=preset is not None)
-        # These win over `settings`, where a reused config file may hold those of other parameters.
-        told = presets.told_settings(origin, parts.model, parts.paper)
-        resolved = override(
-            recipes.default_settings(parts, as_objective(objective), in_cohorts), (settings or {}) | told
-        )
+        defaults = recipes.default_settings(parts, as_objective(objective), in_cohorts)
+        asked = override(defaults, settings or {})
+        resolved = presets.tell(asked, settings or {}, presets.told_settings(origin, parts.model, parts.paper))
         names = {kind: part if isinstance(part, str) else CUSTOM for kind, part in chosen.items()}
         config = RunConfig.from_dict(
             {
@@ -84,24 +80,44 @@ class QLearning(Agent):
             }
             | {"parameters": origin.parameters, "settings": dataclasses.asdict(resolved), **names}
         )
-        as_count("cohort_size", resolved.cohort_size, maximum=MAX_AGENTS)
-        self._build(config, origin, origin.task(resolved.cohort_size), parts)
+        check_limits(resolved)
+        task = origin.task(resolved.cohort_size)
+        policies = origin.lanes.num_envs // task.record.cohort_size if origin.lanes else resolved.test_policies
+        recipes.check_size(task, parts, resolved, policies)
+        self._build(config, origin, task, parts)
+        warn_of_unused(asked, defaults, recipes.unused_settings(parts))
         if (
             config.objective == "mfc"
             and parts.model != "closed-form"
             and not (in_cohorts and names["estimator"] in ("cohort", CUSTOM))
         ):
-            warnings.warn(
+            warn(
                 "An estimate that averages over past episodes hardly follows the policy being tested, so it cannot "
                 "identify the planner's effect on others: expect a policy near the game's. For the planner, use "
-                "estimator='cohort' with an id or gym.make_vec.",
-                stacklevel=2,
+                "estimator='cohort' with an id or gym.make_vec."
+            )
+        elif config.objective == "mfc" and parts.model == "neural" and max(policies, resolved.test_policies) == 1:
+            warn(
+                "The planner reads its effect on others off the differences between cohorts, so with one cohort a "
+                "round it learns the game. Set test_policies to 2 or more."
             )
 
     def _build(self, config: RunConfig, origin: Origin, task: Task, parts: recipes.Parts) -> None:
-        super().__init__(config, origin, task)
         self._parts, self._settings = parts, override(recipes.QSettings(), config.settings)
-        self._learner = recipes.build_learner(task, as_objective(config.objective), parts, self._settings, config.seed)
+        super().__init__(config, origin, task)
+
+    def _new_learner(self) -> QLearner:
+        objective = as_objective(self._config.objective)
+        return recipes.build_learner(self._task, objective, self._parts, self._settings, self._config.seed)
+
+    def _move_to(self, origin: Origin) -> None:
+        told = presets.told_settings(origin, self._parts.model, self._parts.paper)
+        if stale := [name for name in told if override(self._settings, {name: told[name]}) != self._settings]:
+            raise ValueError(
+                f"This agent's model was told {stale[0]}={getattr(self._settings, stale[0])}, so it cannot learn "
+                f"a problem with {told[stale[0]]}. Train a new agent."
+            )
+        super()._move_to(origin)
 
     @property
     def parameters(self) -> dict[str, list[float]]:
@@ -118,7 +134,7 @@ class QLearning(Agent):
         steps = self._task.record.steps
         budget = recipes.default_budget(self._parts, self._settings, steps)
         if self._handed_env:  # a few lanes are slow, since each step is one call
-            budget = min(budget, _LONE_AGENT_EPISODES * 4 * steps * getattr(self._env, "num_envs", 1))
+            budget = min(budget, _LONE_AGENT_EPISODES * 4 * steps * (self._lanes.num_envs if self._lanes else 1))
         return budget
 
     def _choose_env_shape(self, budget: int) -> list[int]:

@@ -1,8 +1,10 @@
 """Stable-Baselines3's algorithms, one episode of all agents at a time, with state that needs no pickle."""
 
 import contextlib
+import copy
 import random
 import threading
+import traceback
 from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
@@ -22,10 +24,12 @@ from mf_agents.baselines.vec_env import CohortVecEnv
 from mf_agents.common.errors import DivergenceError
 from mf_agents.common.learner import State, Task
 from mf_agents.common.optimisers import optimiser_state, restore_optimiser
+from mf_envs.checks import warn
 from mf_envs.interface import Array, spawn_rng
 
 _GLOBAL_GENERATORS = threading.RLock()
 _BUFFER = ("observations", "next_observations", "actions", "rewards", "dones")
+_LARGEST_PARAMETER, _LARGEST_LOG_STD = 1e8, 30.0
 
 
 @contextlib.contextmanager
@@ -67,8 +71,6 @@ class BaselineLearner:
             single_observation_space=Box(-np.inf, np.inf, (1 + task.state_dim,)),
             single_action_space=Box(low, high),
             render_mode=None,
-            reset=None,
-            step=None,
         )
         self._cohorts = CohortVecEnv(spaces, objective)
         self._off_policy = isinstance(settings, OffPolicySettings)
@@ -137,40 +139,24 @@ class BaselineLearner:
         """A resumed run has gone on to later rounds, so it replays no earlier noise."""
         return int(spawn_rng(self._seed, f"{purpose} {self._round}").integers(2**31))
 
-    def attach(self, env: Any, budget: int) -> int:
-        if env.num_envs != self._cohorts.num_envs:
-            raise ValueError(f"This run needs num_envs={self._cohorts.num_envs}, not {env.num_envs}.")
-        self._cohorts.env = env
+    def attach(self, lanes: Any, budget: int) -> int:
+        if lanes.num_envs != self._cohorts.num_envs:
+            raise ValueError(f"This run needs num_envs={self._cohorts.num_envs}, not {lanes.num_envs}.")
+        self._cohorts.env, self._cohorts.public_record = lanes, lanes.public_record
         self._cohorts.seed(self._next_seed("environment"))
         self.model.action_space.seed(self._next_seed("warm-up"))
         self.model._last_obs = None  # so that the next round begins with a reset
-        return env.num_envs * self._task.record.steps
+        return lanes.num_envs * self._task.record.steps
 
     def learn_round(self, progress: float) -> dict[str, float]:
-        record, good = (
-            self._task.record,
-            {name: value.clone() for name, value in self.model.policy.state_dict().items()},
-        )
+        record = self._task.record
         self._round += 1
         self._rate = self._settings.learning_rate * (1 - progress)
-        if isinstance(self.model, SAC):
-            # Its rewards are scaled, so its coefficient must be too, or the objective would change.
-            coefficient = self._normalize.normalize_reward(np.array(self.model.ent_coef))
-            self.model.ent_coef_tensor = torch.as_tensor(coefficient)
+        self._scale_coefficient()
         recorder = Recorder(self._normalize, record.discount)
         bonus = [] if self._off_policy else [EntropyBonus(self._cohorts, self._normalize, self._unit, self._planner)]
-        try:
-            with _own_randomness(self._next_seed("round")):
-                self.model.learn(
-                    self._cohorts.num_envs * record.steps, [recorder, *bonus], None, reset_num_timesteps=False
-                )
-        finally:
-            if not all(parameter.isfinite().all() for parameter in self.model.policy.parameters()):
-                self.model.policy.load_state_dict(good)
-                raise DivergenceError(
-                    f"Training diverged in round {self._round}. The agent keeps its last good parameters. "
-                    "Lower learning_rate."
-                )
+        with self._undone_if_it_diverges(), _own_randomness(self._next_seed("round")):
+            self.model.learn(self._cohorts.num_envs * record.steps, [recorder, *bonus], None, reset_num_timesteps=False)
         # The last observation is the next episode's first, which stands in for this one's.
         observations = np.roll(recorder.observations, 1, axis=0)
         log_probs = self._policy.sample(np.concatenate(observations), spawn_rng(self._seed, "entropy"))[1]
@@ -180,7 +166,49 @@ class BaselineLearner:
         return {"reward": recorder.reward + record.temperature * record.dt * float(entropy)}
 
     def finish(self) -> None:
-        """The last parameters are the result."""
+        """SAC and TD3 only gather data in their first round. If that was all, they still learn from it."""
+        model, settings = self.model, self._settings
+        if isinstance(settings, OffPolicySettings) and model.num_timesteps <= model.learning_starts:
+            self._scale_coefficient()
+            with self._undone_if_it_diverges(), _own_randomness(self._next_seed("catch-up")):
+                model.train(max(model.num_timesteps // settings.transitions_per_update, 1), settings.minibatch)
+            warn(
+                f"The budget held only {type(model).__name__}'s warm-up round of {model.num_timesteps:,} transitions, "
+                "so its updates saw random actions alone. Give it several times that, or lower num_envs."
+            )
+
+    def _scale_coefficient(self) -> None:
+        """SAC's rewards are scaled, so its coefficient must be too, or the objective would change."""
+        if isinstance(self.model, SAC):
+            coefficient = self._normalize.normalize_reward(np.array(self.model.ent_coef))
+            self.model.ent_coef_tensor = torch.as_tensor(coefficient)
+
+    @contextlib.contextmanager
+    def _undone_if_it_diverges(self) -> Iterator[None]:
+        good = copy.deepcopy(self._learnt_state())
+        try:
+            with np.errstate(all="ignore"):  # overflow is reported below, once and in words
+                yield
+                if not self._is_sound():
+                    raise DivergenceError("the parameters blew up")
+        except (ValueError, RuntimeError) as error:
+            # A policy that has blown up often shows first as torch's complaint about a distribution.
+            modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
+            if not (isinstance(error, DivergenceError) or any(name.startswith("torch.distr") for name in modules)):
+                raise
+            self._restore_learnt(good)
+            cause = error if isinstance(error, DivergenceError) else "the policy is no longer a distribution"
+            raise DivergenceError(
+                f"Training diverged in round {self._round}: {cause}. The agent keeps its last good parameters. "
+                "Lower learning_rate."
+            ) from None
+
+    def _is_sound(self) -> bool:
+        if not all(parameter.abs().max() < _LARGEST_PARAMETER for parameter in self.model.policy.parameters()):
+            return False
+        # A Gaussian's deviation overflows, or vanishes, long before its logarithm looks large.
+        log_std = getattr(self.model.policy, "log_std", None)
+        return log_std is None or bool(log_std.abs().max() < _LARGEST_LOG_STD)
 
     def act(self, observations: Array, rng: np.random.Generator | None) -> tuple[Array, Array | None]:
         return self._policy.sample(observations, rng)
@@ -192,22 +220,23 @@ class BaselineLearner:
     def _statistics(self) -> list[Any]:
         return [self._normalize.obs_rms, self._normalize.ret_rms]
 
-    def state_dict(self) -> State:
-        state = {
-            "round": self._round,
-            "timesteps": self.model.num_timesteps,
+    def _learnt_state(self) -> State:
+        return {
             "weights": dict(self.model.policy.state_dict()),
             "optimisers": [optimiser_state(optimiser) for optimiser in self._optimisers()],
             "normalisation": [{"mean": kept.mean, "var": kept.var, "count": kept.count} for kept in self._statistics()],
         }
+
+    def state_dict(self) -> State:
+        state = {"round": self._round, "timesteps": self.model.num_timesteps, "updates": self.model._n_updates}
+        state |= self._learnt_state()
         if self._off_policy:
             buffer = self.model.replay_buffer
             state["buffer"] = {name: getattr(buffer, name)[: buffer.size()] for name in _BUFFER}
             state["buffer_position"] = buffer.pos
         return state
 
-    def load_state_dict(self, state: State) -> None:
-        self._round, self.model.num_timesteps = state["round"], state["timesteps"]
+    def _restore_learnt(self, state: State) -> None:
         self.model.policy.load_state_dict({name: torch.as_tensor(value) for name, value in state["weights"].items()})
         for optimiser, stored in zip(self._optimisers(), state["optimisers"], strict=True):
             restore_optimiser(optimiser, stored)
@@ -217,6 +246,11 @@ class BaselineLearner:
                 np.asarray(stored["var"]),
                 stored["count"],
             )
+
+    def load_state_dict(self, state: State) -> None:
+        self._round, self.model.num_timesteps = state["round"], state["timesteps"]
+        self.model._n_updates = state.get("updates", 0)  # TD3 moves its actor at every second one
+        self._restore_learnt(state)
         if self._off_policy:
             buffer, rows = self.model.replay_buffer, len(state["buffer"]["rewards"])
             for name in _BUFFER:

@@ -10,17 +10,9 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.sac.policies import SACPolicy
 from stable_baselines3.td3.policies import TD3Policy
 
-from mf_envs.interface import Array, Policy
+from mf_envs.interface import Array
 
 _ROWS_AT_ONCE = 4096
-
-
-def as_policy(model: Any, normalize: Any = None) -> Policy:
-    """A trained PPO, A2C, SAC, TD3 or DDPG model, for `mf_envs.evaluate`.
-
-    `normalize` is the `VecNormalize` that it needs. By default it is the one that the model trained with, if any.
-    """
-    return SB3Policy(model, normalize, 1.0)
 
 
 class SB3Policy:

@@ -3,7 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from mf_agents.common.settings import MAX_MINIBATCH, MAX_WIDTH
+from mf_envs.checks import MAX_AGENTS
+
 DEFAULT_BUDGETS = {"ppo": 10_000_000, "a2c": 10_000_000, "sac": 1_000_000, "td3": 1_000_000}
+_LIMITS = {"num_envs": MAX_AGENTS, "cohort_size": MAX_AGENTS, "width": MAX_WIDTH, "minibatch": MAX_MINIBATCH}
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class OnPolicySettings:
 
     may_be_zero: ClassVar = ("gae_lambda",)
     shares: ClassVar = ("gae_lambda", "action_unit")
+    limits: ClassVar = _LIMITS | {"epochs": 10_000}
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,7 @@ class OffPolicySettings:
     action_noise: float = 0.1
 
     shares: ClassVar = ("tau", "action_range", "action_noise")
+    limits: ClassVar = _LIMITS
 
 
 BaselineSettings = OnPolicySettings | OffPolicySettings
@@ -56,3 +62,8 @@ _PLANNERS_COHORT = 4
 
 def default_settings(algo: str, objective: str) -> BaselineSettings:
     return replace(_GAME[algo], cohort_size=_PLANNERS_COHORT) if objective == "mfc" else _GAME[algo]
+
+
+def unused_settings(algo: str) -> dict[str, str]:
+    others = {"a2c": {"epochs": "PPO", "clip_range": "PPO"}, "sac": {"action_noise": "TD3"}}
+    return {name: f"it is for {reader}" for name, reader in others.get(algo, {}).items()}

@@ -7,7 +7,8 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from mf_agents.common.environments import read_task
+from mf_agents.common.environments import final_step
+from mf_agents.common.wrappers import public_record
 from mf_envs.checks import as_objective
 from mf_envs.interface import Array
 
@@ -22,7 +23,7 @@ class CohortVecEnv(VecEnv):
     def __init__(self, env: Any, objective: str = "mfg") -> None:
         if not hasattr(env, "num_envs"):
             raise ValueError("CohortVecEnv wraps a vector environment: gym.make_vec(id, num_envs=...).")
-        self.env, self.public_record = env, read_task(env).record
+        self.env, self.public_record = env, public_record(env)
         self._planner = as_objective(objective) == "mfc"
         if self._planner and self.public_record.cohort_size == 1:
             raise ValueError("The planner's reward is a cohort's mean. Use gym.make_vec with cohort_size of 2 or more.")
@@ -39,16 +40,24 @@ class CohortVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, ended, _, _ = self.env.step(self._actions)
+        observations, rewards, ended, cut, info = self.env.step(self._actions)
         if self._planner:
             rewards = self.share(rewards)
+        done = ended | cut
         infos: list[dict[str, Any]]
-        if ended[0]:
-            infos = [{"terminal_observation": row, "TimeLimit.truncated": False} for row in observations]
-            observations, _ = self.env.reset()
-        else:
+        if not done.any():
             infos = [{} for _ in range(self.num_envs)]  # callers write into them, so each needs its own
-        return observations, rewards.astype(np.float32), ended, infos
+        elif done.all():
+            final, _, restarted = final_step(observations, info)
+            infos = [
+                {"terminal_observation": row, "TimeLimit.truncated": not terminated}
+                for row, terminated in zip(np.array(final), ended, strict=True)
+            ]
+            if not restarted:
+                observations, _ = self.env.reset()
+        else:
+            raise ValueError("Some agents' episodes ended before the others'. Give them all the same time limit.")
+        return observations, rewards.astype(np.float32), done, infos
 
     def share(self, values: Array) -> Array:
         """Each agent's cohort's mean."""

@@ -1,16 +1,16 @@
 """The `mfq` command. It parses and prints, and imports torch only for the commands that need it."""
 
 import contextlib
-import importlib
 import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from mf_agents.cli.parser import UsageError, make_parser
+from mf_envs.user_code import import_user_module
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,10 +21,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # As `python -m` does, so that a module in the current folder can be named.
         if options.imports or any(":" in word for word in sys.argv[1:] + list(arguments or ())):
             sys.path.append(str(Path.cwd()))
-        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        with warnings.catch_warnings(), _printing_to_stderr():
             warnings.showwarning = _show_warning
             for module in options.imports:
-                importlib.import_module(module)
+                import_user_module(module)
             output = COMMANDS[options.command](options)
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="replace")
@@ -48,10 +48,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(str(error), code)
 
 
+@contextlib.contextmanager
+def _printing_to_stderr() -> Iterator[None]:
+    """The output holds the result alone. Workers and compiled code write to its descriptor, so that moves too."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # a stream is closed
+            output = os.dup(1)
+            stack.callback(os.close, output)
+            sys.stdout.flush()
+            os.dup2(2, 1)
+            stack.callback(os.dup2, output, 1)
+            stack.callback(sys.stdout.flush)
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+
+
 def _fail(message: str, code: int) -> int:
     print("mfq:", " ".join(line.strip() for line in message.splitlines()), file=sys.stderr)
     return code
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"mfq: warning: {message}", file=sys.stderr)
+    print(f"mfq: warning: {message}", file=sys.stderr, flush=True)

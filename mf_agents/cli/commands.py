@@ -6,16 +6,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import gymnasium as gym
-from gymnasium.envs.registration import load_env_creator
-
 import mf_envs
 from mf_agents.cli.parser import UsageError
-from mf_agents.cli.values import parse_count, parse_pairs, parse_value
+from mf_agents.cli.values import parse_count, parse_names, parse_pairs, parse_value
+from mf_agents.experiments.scheduling import MAX_WORKERS
 from mf_agents.experiments.tables import Table, number
 from mf_envs.checks import as_number, as_objective
 from mf_envs.interface import OBJECTIVES
-from mf_envs.registry import make_problem, problem_ids, resolve_id
+from mf_envs.registry import make_problem, problem_class, problem_ids, resolve_id
 
 _CHOICES = ("env", "objective", "algo", "model", "estimator", "update", "preset")
 
@@ -26,24 +24,23 @@ class Output(NamedTuple):
     exit_code: int = 0
 
 
-def _problem_class(env_id: str) -> Any:
-    problem = gym.spec(resolve_id(env_id)).kwargs["problem"]
-    return load_env_creator(problem) if isinstance(problem, str) else problem
-
-
 def _keywords(env_id: str | None, pairs: list[str]) -> dict[str, Any]:
     if env_id is None or not pairs:
         return {}
-    points = [field.name for field in dataclasses.fields(_problem_class(env_id)) if isinstance(field.default, tuple)]
+    points = [field.name for field in dataclasses.fields(problem_class(env_id)) if isinstance(field.default, tuple)]
     keywords = parse_pairs("--set", pairs, points)
     make_problem(env_id, **keywords)  # so that a stray name cannot pass for an argument of the command
     return keywords
 
 
+def _workers(options: Namespace) -> int | None:
+    return parse_count("workers", options.workers, maximum=MAX_WORKERS)
+
+
 def _list(options: Namespace) -> Output:
     data, lines = [], []
     for env_id in problem_ids():
-        problem = _problem_class(env_id)
+        problem = problem_class(env_id)
         summary = (problem.__doc__ or "").strip().splitlines()[0]
         defaults = {
             f.name: f.default for f in dataclasses.fields(problem) if isinstance(f.default, int | float | str | tuple)
@@ -92,6 +89,7 @@ def _solve(options: Namespace) -> Output:
 
 
 def _train(options: Namespace) -> Output:
+    from mf_agents.agents.presets import own_settings
     from mf_agents.runs.config import RunConfig, read_toml
 
     flags = {name: getattr(options, name) for name in _CHOICES}
@@ -107,7 +105,7 @@ def _train(options: Namespace) -> Output:
         if config.env is None:
             raise UsageError('Name an environment: mfq train ID, or env = "ID" in the file. mfq list shows the ids.')
         parameters = config.parameters | _keywords(resolve_id(config.env), options.set)
-        settings = config.settings | parse_pairs("--setting", options.setting, ("target", "terminal_weights"))
+        settings = own_settings(config) | parse_pairs("--setting", options.setting, ("target", "terminal_weights"))
         config = dataclasses.replace(config, parameters=parameters, settings=settings)
     every = as_number("checkpoint-every", parse_value("checkpoint-every", options.checkpoint_every))
 
@@ -165,12 +163,11 @@ def _evaluate(options: Namespace) -> Output:
 
     from mf_agents.agents.loading import load
     from mf_agents.experiments.bound import exploitability_bound
-    from mf_agents.experiments.training import score_agent
 
     agent = load(options.run)
     config = agent._config
     keywords = _keywords(config.env, options.set)
-    data = dataclasses.asdict(score_agent(agent, keywords, **counts))
+    data = dataclasses.asdict(agent.evaluate(**counts, **keywords))
     if options.bound:
         bound = exploitability_bound(
             str(config.env),
@@ -197,23 +194,20 @@ def _plot(options: Namespace) -> Output:
 
 
 def _compare(options: Namespace) -> Output:
-    def names(text: str) -> list[str]:
-        return text.replace(",", " ").split() or [text]
-
     counts: dict[str, Any] = {
         name: parse_count(name, getattr(options, name)) for name in ("seeds", "timesteps", "episodes")
     }
     keywords, workers = (
         _keywords(resolve_id(options.envs[0]), options.set),
-        parse_count("workers", options.workers),
+        _workers(options),
     )
 
     from mf_agents.experiments.compare import Comparison, compare
 
     plan = Comparison(
         options.envs,
-        names(options.algos),
-        names(options.objective),
+        parse_names(options.algos),
+        parse_names(options.objective),
         **counts,
         parameters=keywords,
         imports=tuple(options.imports),
@@ -224,7 +218,7 @@ def _compare(options: Namespace) -> Output:
 
 
 def _reproduce(options: Namespace) -> Output:
-    seed, workers = parse_count("seed", options.seed, 0), parse_count("workers", options.workers)
+    seed, workers = parse_count("seed", options.seed, 0), _workers(options)
 
     from mf_agents.experiments.reproduce import reproduce
 

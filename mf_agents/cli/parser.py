@@ -43,7 +43,7 @@ def make_parser() -> argparse.ArgumentParser:
             action="append",
             default=[],
             metavar="MODULE",
-            help="import a module that registers a problem",
+            help="import a module, or a .py file, that registers a problem",
         )
         if keywords:
             sub.add_argument(
@@ -88,7 +88,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     add = command("compare", "Compare algorithms on equal budgets. A second call runs only what is missing.")
     add("envs", nargs="+", metavar="ID")
-    add("--algos", default="q,ppo,sac", help="names, or module:function (default: q,ppo,sac)")
+    add("--algos", default="q,ppo,sac", help="names, module:function or path.py:function (default: q,ppo,sac)")
     add("--objective", default="mfg,mfc", help="default: mfg,mfc")
     add("--seeds", default="5", metavar="N", help="how many (default: 5)")
     add("--timesteps", default="1e6", metavar="N", help="transitions for each run (default: 1e6)")

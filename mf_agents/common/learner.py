@@ -32,8 +32,8 @@ class Task:
 
 
 class Learner(Protocol):
-    def attach(self, env: Any, budget: int) -> int:
-        """Prepare to learn from `env`, and return the number of transitions in a round."""
+    def attach(self, lanes: Any, budget: int) -> int:
+        """Prepare to learn from `lanes`, and return the number of transitions in a round."""
 
     def learn_round(self, progress: float) -> dict[str, float]:
         """Play and update once. `progress` runs from 0 towards 1 over the budget."""

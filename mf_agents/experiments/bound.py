@@ -13,7 +13,8 @@ from mf_envs.company import FixedPaths, record_paths
 from mf_envs.interface import Array, PolicyLike, spawn_rng
 from mf_envs.problems.base import Problem
 from mf_envs.registry import make_problem, resolve_id
-from mf_envs.simulator import Company, Simulator, total
+from mf_envs.simulator import Company, Simulator, check_policy
+from mf_envs.truth.scoring import warn_of_caveats
 
 _LEARNERS, _GROUPS, _GROUP_SIZE = 512, 32, 1024
 
@@ -32,6 +33,8 @@ def exploitability_bound(
 ) -> ExploitabilityBound:
     """Learn a best response to the population that `policy` creates, and measure its gain on fresh populations."""
     problem = make_problem(env_id, **parameters)
+    check_policy(policy)
+    warn_of_caveats(policy, env_id, problem)
     env = gym.make_vec(resolve_id(env_id), _LEARNERS, population=policy, population_size=4096, **parameters)
     settings = {
         "test_policies": _LEARNERS,
@@ -58,7 +61,7 @@ def _reward(problem: Problem, policy: PolicyLike, others: Company, noise: int) -
     rewards: Array = np.zeros(_GROUP_SIZE)
     for step in range(problem.steps):
         outcome, log_probs = simulator.play(policy, rng)
-        rates = total(outcome.rate_parts, _GROUP_SIZE) - (0 if log_probs is None else problem.temperature * log_probs)
-        final = total(outcome.terminal_parts or {}, _GROUP_SIZE)
+        rates = outcome.rates - (0 if log_probs is None else problem.temperature * log_probs)
+        final = 0 if outcome.terminal_parts is None else outcome.terminal_rewards
         rewards += problem.discount**step * (rates * problem.dt + problem.discount * final)
     return float(rewards.mean())

@@ -1,7 +1,10 @@
 """Algorithms side by side, on equal budgets of transitions."""
 
 import contextlib
+import functools
 import json
+import secrets
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,16 +12,19 @@ from typing import Any
 from tqdm import tqdm
 
 import mf_envs
+from mf_agents.experiments.fingerprint import Fingerprint, fingerprint, same_code
 from mf_agents.experiments.report import Outcome, Panel, write_report
 from mf_agents.experiments.scheduling import run_jobs
 from mf_agents.experiments.tables import Table
 from mf_agents.experiments.trial import IDLE, Trial, find_algorithm, run_trial
 from mf_agents.runs.config import ALGORITHMS, MAX_TIMESTEPS
-from mf_agents.runs.folder import FORMAT, RunError, library_versions, locked, write_json
-from mf_envs.checks import as_choice, as_count, as_objective
+from mf_agents.runs.folder import FORMAT, RunError, going_on_without, locked, write_json
+from mf_envs.checks import MAX_EPISODES, as_choice, as_count, as_objective, warn
 from mf_envs.registry import make_problem, resolve_id
+from mf_envs.user_code import portable_name
 
 _MAX_SEEDS = 10_000
+_OTHER_CODE = "Its worker ran another version of your code. Give every worker today's files, restart it, and run again."
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,8 @@ def compare(
     with locked(out):
         (out / "trials").mkdir(exist_ok=True)
         trials = {trial.name: trial for group in panels.values() for trial in group}
-        results = {name: stored for name in trials if (stored := _stored(out / "trials" / f"{name}.json"))}
+        current = functools.cache(lambda env, algo: fingerprint(env, plan.parameters, algo))
+        results = _still_valid(trials, out / "trials", current)
         # Solving first leaves the solutions in the cache, where the workers find them.
         truths = {key: _truth(*key, plan.parameters) for key in panels}
         missing = [trial for name, trial in trials.items() if name not in results]
@@ -50,13 +57,13 @@ def compare(
         ):
             if isinstance(result, BaseException):
                 results[trial.name] = {"error": " ".join(f"{type(result).__name__}: {result}".split())}
+            elif scheduler and not same_code(result["code"], current(trial.env, trial.algo)):
+                results[trial.name] = {"error": _OTHER_CODE}
             else:
-                results[trial.name] = {
-                    "format": FORMAT,
-                    "trial": vars(trial),
-                    "versions": library_versions(),
-                } | result
-                write_json(out / "trials" / f"{trial.name}.json", results[trial.name])
+                results[trial.name] = {"format": FORMAT, "trial": vars(trial)} | result
+                with going_on_without(path := out / "trials" / f"{trial.name}.json"):
+                    write_json(path, results[trial.name])
+        _refuse_mixtures(trials, results)
         return write_report(
             [
                 Panel(*key, *truths[key], [Outcome(t.algo, t.seed, results[t.name]) for t in group])
@@ -73,13 +80,13 @@ def _trials(plan: Comparison) -> dict[tuple[str, str], list[Trial]]:
     ]
     seeds = as_count("seeds", plan.seeds, maximum=_MAX_SEEDS)
     timesteps = as_count("timesteps", plan.timesteps, maximum=MAX_TIMESTEPS)
-    episodes = None if plan.episodes is None else as_count("episodes", plan.episodes, minimum=64)
+    episodes = None if plan.episodes is None else as_count("episodes", plan.episodes, minimum=64, maximum=MAX_EPISODES)
     panels = {}
     for written in plan.envs:
         env, module = resolve_id(written), written.rpartition(":")[0]
         problem = make_problem(env, **plan.parameters)
         parameters = {name: getattr(problem, name) for name in plan.parameters}
-        shared = episodes, parameters, (*plan.imports, module) if module else plan.imports
+        shared = episodes, parameters, tuple(portable_name(name) for name in (*plan.imports, module) if name)
         for objective in map(as_objective, plan.objectives):
             group = [
                 Trial(env, objective, algo, seed, timesteps, *shared)
@@ -88,6 +95,38 @@ def _trials(plan: Comparison) -> dict[tuple[str, str], list[Trial]]:
             ]
             panels[env, str(objective)] = [*group, Trial(env, "mfg", IDLE, 0, 0, *shared)]
     return panels
+
+
+def _still_valid(
+    trials: dict[str, Trial], folder: Path, current: Callable[[str, str], Fingerprint]
+) -> dict[str, dict[str, Any]]:
+    """The stored results of today's code. Those of other code move aside, and are not lost."""
+    results, outdated = {}, 0
+    for name, trial in trials.items():
+        if not (stored := _stored(path := folder / f"{name}.json")):
+            continue
+        if same_code(stored.get("code"), current(trial.env, trial.algo)):
+            results[name] = stored
+        else:
+            outdated += 1
+            (folder / "outdated").mkdir(exist_ok=True)
+            path.replace(folder / "outdated" / f"{name}-{secrets.token_hex(4)}.json")
+    if outdated:
+        warn(
+            f"{outdated} stored trials ran another version of your problem or algorithm, or do not say which, so "
+            f"they run again. The old results are in {folder / 'outdated'}."
+        )
+    return results
+
+
+def _refuse_mixtures(trials: dict[str, Trial], results: dict[str, dict[str, Any]]) -> None:
+    """A file may be edited while a comparison runs, and a worker that starts after that imports the new one."""
+    first: dict[tuple[str, str], Fingerprint] = {}
+    for name, result in results.items():
+        if "final" in result:
+            trial, code = trials[name], result.get("code")
+            if not same_code(code, first.setdefault((trial.env, trial.algo * (":" in trial.algo)), code)):
+                results[name] = {"error": "Your code changed while the comparison ran. Run it again."}
 
 
 def _stored(path: Path) -> dict[str, Any] | None:

@@ -11,9 +11,8 @@ import mf_envs
 from mf_agents.agents.base import Agent
 from mf_agents.agents.presets import PORTFOLIO
 from mf_agents.experiments.portfolio_truth import NAMES, PortfolioTruth
-from mf_agents.experiments.training import score_agent
 from mf_agents.q_learning.models.portfolio import START_PSI, START_THETA
-from mf_agents.runs.folder import FIGURES, replacing
+from mf_agents.runs.folder import FIGURES, going_on_without, replacing
 from mf_envs.company import record_paths
 from mf_envs.registry import make_problem
 from mf_envs.rendering import COLOUR, draw_population
@@ -34,7 +33,7 @@ def plot_run(agent: Agent, folder: Path) -> list[Path]:
     config = agent._config
     if config.env is None:
         return plot_curves(agent, folder)
-    score = score_agent(agent, episodes=8192)
+    score = agent.evaluate(episodes=8192)
     try:
         truth = mf_envs.solve(config.env, config.objective, **config.parameters)
     except mf_envs.NoSolutionError:
@@ -44,10 +43,13 @@ def plot_run(agent: Agent, folder: Path) -> list[Path]:
 
 
 def _save(figures: dict[str, Figure], folder: Path) -> list[Path]:
+    saved = []
     for name, figure in figures.items():
-        with replacing(folder / name) as file:
-            figure.savefig(file, format="png", dpi=110)
-    return [folder / name for name in figures]
+        with going_on_without(folder / name):
+            with replacing(folder / name) as file:
+                figure.savefig(file, format="png", dpi=110)
+            saved.append(folder / name)
+    return saved
 
 
 def _panels(count: int, width: float = 4.6) -> tuple[Figure, Any]:

@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 
 from mf_agents.experiments.tables import Table, number
 from mf_agents.experiments.trial import IDLE
-from mf_agents.runs.folder import write_csv, write_text
+from mf_agents.runs.folder import going_on_without, write_csv, write_text
 from mf_envs import Solution
 
 _MEASURES = ("regret", "exploitability", "reward")
@@ -61,14 +61,19 @@ def write_report(panels: list[Panel], out: Path) -> tuple[list[Table], list[dict
             names = {"env": panel.env, "objective": panel.objective, "algo": algo, "seed": seed}
             rows.append(names | result.get("final", {}) | {"error": result.get("error")})
             curves.extend(names | point for point in result.get("curve", ()))
-    write_csv(out / "results.csv", rows)
-    write_csv(out / "curves.csv", curves)
-    write_text(out / "table.md", "\n".join([_METHOD + "\n", *(table.markdown() for table in tables)]))
-    write_text(out / "table.tex", "\n".join(table.latex() for table in tables))
     sections = "".join(table.html() + _curves(panel) for table, panel in zip(tables, panels, strict=True))
     head = "<meta charset='utf-8'><meta name='viewport' content='width=device-width'><title>Comparison</title>"
     page = f"<!doctype html><html lang='en'><head>{head}<style>{_STYLE}</style></head>"
-    write_text(out / "report.html", f"{page}<body><h1>Comparison</h1><p>{_METHOD}</p>{sections}</body></html>\n")
+    files: dict[str, Any] = {
+        "results.csv": rows,
+        "curves.csv": curves,
+        "table.md": "\n".join([_METHOD + "\n", *(table.markdown() for table in tables)]),
+        "table.tex": "\n".join(table.latex() for table in tables),
+        "report.html": f"{page}<body><h1>Comparison</h1><p>{_METHOD}</p>{sections}</body></html>\n",
+    }
+    for name, content in files.items():
+        with going_on_without(out / name):
+            (write_csv if name.endswith(".csv") else write_text)(out / name, content)
     return tables, rows
 
 
@@ -102,8 +107,24 @@ def _table(panel: Panel) -> Table:
             notes.append(f"Failed: {algo}, seed {seed}. {result['error']}")
     if any("(no density)" in row[0] and not row[0].startswith(IDLE) for row in rows):
         notes.append("A policy with no density earns no entropy bonus, while the truth does.")
+    notes += _trials_notes(panel)
     title = f"{panel.env}, {'game (MFG)' if panel.objective == 'mfg' else 'planner (MFC)'}"
     return Table(title, ["algorithm", *_MEASURES, "transitions", "seconds", "seeds"], rows, tuple(notes))
+
+
+def _trials_notes(panel: Panel) -> list[str]:
+    """What the trials' scores and training had to say, and whether they ran on the same libraries."""
+    seeds: dict[tuple[str, str], list[str]] = {}
+    versions: dict[str, set[str]] = {}
+    for algo, seed, result in panel.outcomes:
+        for note in result.get("notes", ()):
+            seeds.setdefault((algo, note), []).append(str(seed))
+        for library, version in result.get("versions", {}).items():
+            versions.setdefault(library, set()).add(version)
+    notes = [f"{algo}, seed{'s' * (len(ours) > 1)} {', '.join(ours)}: {note}" for (algo, note), ours in seeds.items()]
+    if mixed := [f"{library} ({', '.join(sorted(seen))})" for library, seen in versions.items() if len(seen) > 1]:
+        notes.append(f"These trials ran on different versions of {' and '.join(mixed)}. For one set, use a new --out.")
+    return notes
 
 
 def _curves(panel: Panel) -> str:

@@ -18,7 +18,7 @@ from mf_agents.experiments.portfolio_truth import NAMES
 from mf_agents.experiments.scheduling import run_jobs
 from mf_agents.experiments.tables import Table, number
 from mf_agents.runs.config import RunConfig
-from mf_agents.runs.folder import RESULT, RunFolder, locked, write_json, write_text
+from mf_agents.runs.folder import RESULT, RunFolder, going_on_without, locked, write_text
 from mf_envs.interface import Array, Policy
 
 # As printed in Wei, Yu and Yuan, arXiv:2407.04521.
@@ -70,8 +70,9 @@ def reproduce(out: Path, quick: bool, seed: int, workers: int | None = None) -> 
         good = {name: result for name, result in results.items() if isinstance(result, dict)}
         notes = (*failures, *["A quick look, at a hundredth of the paper's episodes."] * quick)
         tables = [dataclasses.replace(make(good), notes=notes) for make in (_parameters, _sensitivity, _crowd)]
-        write_text(out / "tables.md", "\n".join(table.markdown() for table in tables))
-        write_text(out / "tables.tex", "\n".join(table.latex() for table in tables))
+        for name, form in (("tables.md", Table.markdown), ("tables.tex", Table.latex)):
+            with going_on_without(out / name):
+                write_text(out / name, "\n".join(map(form, tables)))
     return tables
 
 
@@ -84,7 +85,7 @@ def _check_is_ours(config: RunConfig, path: Path) -> None:
 
 def _run(job: tuple[RunConfig, Path]) -> dict[str, Any]:
     (config, path), options = job, training.Options(score=False)
-    if (path / RESULT).exists() and (result := json.loads((path / RESULT).read_bytes())).get("reproduced"):
+    if (path / RESULT).is_file() and (result := json.loads((path / RESULT).read_bytes())).get("reproduced"):
         return result
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "An estimate that averages")  # it is the paper's choice, not the user's
@@ -97,7 +98,7 @@ def _run(job: tuple[RunConfig, Path]) -> dict[str, Any]:
         agent = load(path)
         result["crowd"] = [*_crowd_figures(agent), _diagnostic_gain(agent)]
         plot_run(agent, path)
-    write_json(path / RESULT, result | {"reproduced": True})
+    RunFolder(path).write_result(result | {"reproduced": True})
     return result
 
 

@@ -4,13 +4,17 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from multiprocessing import connection
 from typing import Any, TypeVar
 
-from mf_envs.checks import import_extra
+from mf_envs.checks import import_extra, warn
+
+MAX_WORKERS = 4096
+_PATIENCE = 0.25  # seconds between looks at a cluster
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -75,11 +79,23 @@ def _on_dask(function: Callable[[Job], Result], jobs: Sequence[Job], scheduler: 
         raise ValueError(f"No Dask scheduler answers at {scheduler}. Start one, or drop --scheduler.") from None
     with client:
         futures = {client.submit(_apart, function, job, pure=False): job for job in jobs}
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                yield futures[future], future.result()
-            except Exception as error:
-                yield futures[future], error
+        had_workers = True
+        while futures:
+            has_workers = bool(client.nthreads())
+            if had_workers and not has_workers:  # a queue or an adaptive cluster may yet bring some
+                warn(
+                    f"The Dask scheduler at {scheduler} has no workers, so {len(futures)} runs are waiting. "
+                    f"Start some (dask worker {scheduler}), or stop this and drop --scheduler."
+                )
+            had_workers = has_workers
+            if not any(future.done() for future in futures):
+                time.sleep(_PATIENCE)
+            for future in [future for future in futures if future.done()]:
+                job = futures.pop(future)
+                try:
+                    yield job, future.result()
+                except Exception as error:
+                    yield job, error
 
 
 _ONE_AT_A_TIME = threading.Lock()

@@ -9,15 +9,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import mf_envs
 from mf_agents.agents.base import Agent, Progress
 from mf_agents.agents.loading import build, load
 from mf_agents.agents.presets import PORTFOLIO
 from mf_agents.common.errors import DivergenceError, Interrupted
-from mf_agents.common.learner import one_thread
 from mf_agents.experiments.portfolio_truth import PortfolioTruth
 from mf_agents.runs.config import RunConfig
-from mf_agents.runs.folder import RESULT, TENSORBOARD, RunFolder, locked, write_json
+from mf_agents.runs.folder import TENSORBOARD, RunFolder, locked
 from mf_envs.checks import import_extra
 
 
@@ -43,14 +41,6 @@ def resume(path: Path, options: Options) -> dict[str, Any]:
     folder.read()  # before the lock, which would make a folder that is not there
     with locked(folder.path):
         return _finish(load(path), folder, options)
-
-
-def score_agent(agent: Agent, parameters: dict[str, Any] | None = None, **options: Any) -> mf_envs.Score:
-    config = agent._config
-    if config.env is None:
-        raise ValueError("This run's environment has no registered id. Score it with mf_envs.evaluate(id, agent).")
-    with one_thread():
-        return mf_envs.evaluate(config.env, agent, **options, **(config.parameters | (parameters or {})))
 
 
 def _free_folder(config: RunConfig) -> Path:
@@ -103,8 +93,8 @@ def _conclude(agent: Agent, folder: RunFolder, options: Options) -> dict[str, An
     if "parameters" in result and agent._config.env == PORTFOLIO:
         result |= PortfolioTruth(agent._config.parameters).compare(result["parameters"])
     elif options.score:
-        result["score"] = dataclasses.asdict(score_agent(agent))
-    write_json(folder.path / RESULT, result)
+        result["score"] = dataclasses.asdict(agent.evaluate())
+    folder.write_result(result)
     plot_curves(agent, folder.path)
     return result | {"folder": str(folder.path)}
 
@@ -141,5 +131,8 @@ def _tensorboard(agent: Agent, folder: RunFolder, wanted: bool) -> Iterator[Any]
     from torch.utils.tensorboard import SummaryWriter
 
     # Events past the checkpoint are about to be written again.
-    with SummaryWriter(str(folder.path / TENSORBOARD), purge_step=agent.transitions + 1) as writer:
+    writer = None
+    with folder.optional(TENSORBOARD) as path:
+        writer = SummaryWriter(str(path), purge_step=agent.transitions + 1)
+    with writer or contextlib.nullcontext():
         yield writer

@@ -2,10 +2,10 @@
 
 import dataclasses
 import hashlib
-import importlib
 import json
 import re
 import time
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,11 @@ import mf_envs
 from mf_agents.agents.base import Progress
 from mf_agents.agents.loading import build
 from mf_agents.common.learner import one_thread
+from mf_agents.experiments.fingerprint import fingerprint
 from mf_agents.runs.config import RunConfig
+from mf_agents.runs.folder import library_versions
+from mf_envs.truth.scoring import NO_DENSITY, NO_SOLVER
+from mf_envs.user_code import import_user_module
 
 IDLE = "do nothing"
 _CURVE_SHARES = (0.1, 0.25, 0.5)
@@ -47,24 +51,43 @@ class Trial:
 
 
 def find_algorithm(name: str) -> Any:
-    module, _, function = name.partition(":")
+    module, _, function = name.rpartition(":")
     try:
-        return getattr(importlib.import_module(module), function)
+        return getattr(import_user_module(module), function)
     except (ImportError, AttributeError, TypeError, ValueError) as error:
         raise ValueError(
-            f"Cannot find the algorithm {name!r}: {error}. Write module:function, from the module's folder."
+            f"Cannot find the algorithm {name!r}: {error}. Write module:function, or path.py:function."
         ) from None
 
 
 def run_trial(trial: Trial) -> dict[str, Any]:
+    """Its results, with the code and the libraries that this process ran it on."""
     for module in trial.imports:
-        importlib.import_module(module)
+        import_user_module(module)
+    code = fingerprint(trial.env, trial.parameters, trial.algo, in_worker=True)
+    with warnings.catch_warnings(record=True) as caught:  # they belong under the table, not in a worker's log
+        warnings.simplefilter("always", UserWarning)
+        curve, notes = _play(trial)
+    notes += [str(warning.message) for warning in caught if warning.category is UserWarning]
+    return {
+        "versions": library_versions(),
+        "code": code,
+        "notes": [note for note in dict.fromkeys(notes) if note not in (NO_DENSITY, NO_SOLVER)],  # the table shows both
+        "final": curve[-1],
+        "curve": curve,
+    }
+
+
+def _play(trial: Trial) -> tuple[list[dict[str, Any]], list[str]]:
+    """The curve, which ends with the final score, and that score's notes."""
     curve: list[dict[str, Any]] = []
+    notes: list[str] = []
 
     def point(policy: Any, transitions: int, seconds: float, episodes: int | None) -> dict[str, Any]:
         score = mf_envs.evaluate(
             trial.env, policy, seed=_SCORING_SEED + trial.seed, episodes=episodes, **trial.parameters
         )
+        notes[:] = score.notes
         names = ("reward", "stderr", "regret", "exploitability", "exploitability_stderr", "includes_entropy")
         return {"transitions": transitions, "seconds": seconds} | {name: getattr(score, name) for name in names}
 
@@ -93,10 +116,7 @@ def run_trial(trial: Trial) -> dict[str, Any]:
             )
             agent = build(config).resume(on_the_way)
             final = point(agent, agent.transitions, agent.seconds, trial.episodes)
-    return {
-        "final": final,
-        "curve": [*(row for row in curve if row["transitions"] < final["transitions"]), final],
-    }
+    return [*(row for row in curve if row["transitions"] < final["transitions"]), final], notes
 
 
 class _Metered(gym.vector.VectorWrapper):

@@ -55,21 +55,22 @@ class QLearner:
         self._best: State = {}
         self.validation: Rollout | None = None
 
-    def attach(self, env: Any, budget: int) -> int:
+    def attach(self, lanes: Any, budget: int) -> int:
         schedule, affordable = self._schedule, budget // self.task.record.steps
         episodes = min(schedule.episodes, max(affordable // schedule.min_rounds, min(affordable, 16), 1))
-        self._rollout = Rollout(env, episodes, min(schedule.cohorts, 2))
+        self._rollout = Rollout(lanes, episodes, min(schedule.cohorts, 2))
         return self._rollout.transitions
 
     def learn_round(self, progress: float) -> dict[str, float]:
         try:
             with np.errstate(all="ignore"):  # overflow is reported below, once and in words
                 metrics = self._learn_round(progress)
-        except DivergenceError as error:
+        except (DivergenceError, torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:  # type: ignore[attr-defined]
             if self._good:
                 self._restore(self._good)
+            cause = error if isinstance(error, DivergenceError) else "a fit could not be solved"
             raise DivergenceError(
-                f"Training diverged in round {self._round}: {error}. The agent keeps its last good parameters. "
+                f"Training diverged in round {self._round}: {cause}. The agent keeps its last good parameters. "
                 "Lower learning_rate, or play more agents a round."
             ) from None
         if self._schedule.validate_every and self._round % self._schedule.validate_every == 0:

@@ -2,25 +2,23 @@
 
 import numpy as np
 
-from mf_agents.common.environments import Lanes, read_task
+from mf_agents.common.environments import Lanes
 from mf_agents.common.errors import DivergenceError
 from mf_agents.q_learning.data import Episodes
 from mf_agents.q_learning.models.base import Actor
 from mf_envs.checks import check_storage
-from mf_envs.interface import Array
-
-_FAR = 1e12
+from mf_envs.interface import FAR, Array
 
 
 class Rollout:
     """Each cohort, or each lone agent, plays one test policy. A small environment plays several times a round."""
 
     def __init__(self, env: object, min_episodes: int, min_cohorts: int) -> None:
-        task = self._task = read_task(env)
-        self._lanes = Lanes(env)
+        self._lanes = env if isinstance(env, Lanes) else Lanes(env)
+        task = self._task = self._lanes.task
         size = task.record.cohort_size
-        self._groups = self._lanes.count // size
-        self._repeats = -(-min_episodes // self._lanes.count)
+        self._groups = self._lanes.num_envs // size
+        self._repeats = -(-min_episodes // self._lanes.num_envs)
         if size > 1:  # every repeat makes new cohorts
             self._repeats = max(self._repeats, -(-min_cohorts // self._groups))
             self.policies, self.agents = self._groups * self._repeats, size
@@ -32,7 +30,7 @@ class Rollout:
 
     def first_states(self, seed: int) -> Array:
         """Seed the environment, and see where agents start."""
-        return self._lanes.reset(seed)[:, 1:]
+        return self._lanes.reset(seed)[0][:, 1:]
 
     def play(self, actor: Actor, rng: np.random.Generator) -> Episodes:
         task, record = self._task, self._task.record
@@ -50,18 +48,15 @@ class Rollout:
             own_states, own_actions, own_logs, own_rewards = (
                 array[:, part[0], part[1]] for array in (states, actions, log_probs, rewards)
             )
-            own_states[0] = self._lanes.reset(None)[:, 1:].reshape(*lanes, -1)
+            own_states[0] = self._lanes.reset()[0][:, 1:].reshape(*lanes, -1)
             for step in range(record.steps):
                 drawn, own_logs[step] = actor(step, own_states[step], part[0], rng)
                 own_actions[step] = drawn
-                if not np.vdot(drawn, drawn) < np.inf:
-                    raise DivergenceError("the policy's actions are no longer finite")
-                observations, reward, info = self._lanes.step(drawn.reshape(-1, task.action_dim))
+                observations, reward, _, _, info = self._lanes.step(drawn.reshape(-1, task.action_dim))
                 own_states[step + 1] = observations[:, 1:].reshape(*lanes, -1)
                 own_rewards[step] = np.reshape(reward, lanes)
-            if "terminal_reward" in info:
-                terminal[part] = np.reshape(info["terminal_reward"], lanes)
-        if not (-_FAR < states.min() <= states.max() < _FAR and np.isfinite(rewards).all()):
+            terminal[part] = np.reshape(info["terminal_reward"], lanes)
+        if not (-FAR < states.min() <= states.max() < FAR and np.isfinite(rewards).all()):
             raise DivergenceError("the states or the rewards ran away")
         rewards[-1] -= record.discount * terminal
         rewards /= record.dt

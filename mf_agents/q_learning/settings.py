@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 
 from mf_agents.common.learner import Task
+from mf_agents.common.settings import MAX_MINIBATCH, MAX_WIDTH
 from mf_agents.q_learning import estimators
 from mf_agents.q_learning.loop import QLearner, Schedule
 from mf_agents.q_learning.models.base import LoopModel, UsersModel
@@ -17,7 +18,7 @@ from mf_agents.q_learning.updates.base import Update
 from mf_agents.q_learning.updates.minibatch import MinibatchAdam
 from mf_agents.q_learning.updates.newton import Newton
 from mf_agents.q_learning.updates.stochastic import AdamApproximation, Rates, StochasticApproximation
-from mf_envs.checks import as_count
+from mf_envs.checks import MAX_AGENTS, check_storage
 from mf_envs.interface import Objective, spawn_rng
 
 MODELS = ("closed-form", "low-rank", "neural")
@@ -28,7 +29,17 @@ UPDATES = ("stochastic-approximation", "newton", "adam")
 _PORTFOLIO_SIZES, _PORTFOLIO_LATE_SIZES = (0.3, 2, 0.5, 1, 1, 1), (0.1, 2 / 3, 0.25, 0.5, 0.5, 0.5)
 _PORTFOLIO_DECAYS, _PORTFOLIO_LATE_ROUND = (0.41, 0.31, 0.31, 0.31, 0.31, 0.31), 15_000
 _MAX_STEP = 0.25
-_MAX_WIDTH = 4096
+_READERS = (
+    ("model", ("neural",), ("control_variate",)),
+    ("model", ("neural", "low-rank"), ("width",)),
+    ("model", ("closed-form",), ("risk_aversion",)),
+    ("model", ("low-rank",), ("target", "radius", "terminal_weights")),
+    ("estimator", ("running-particles", "batch"), ("particles",)),
+    ("estimator", ("running-moments", "running-particles"), ("estimator_decay",)),
+    ("estimator", ("batch",), ("batch_period", "batch_rate")),
+    ("update", ("adam",), ("trace_decay", "largest_change", "minibatch")),
+    ("update", ("adam", "stochastic-approximation"), ("learning_rate",)),
+)
 
 
 @dataclass(frozen=True)
@@ -57,6 +68,10 @@ class QSettings:
 
     may_be_zero: ClassVar = ("trace_decay", "estimator_decay", "validate_every", "risk_aversion")
     shares: ClassVar = ("trace_decay", "estimator_decay", "batch_rate")
+    limits: ClassVar = dict.fromkeys(("test_policies", "cohort_size", "particles", "batch_period"), MAX_AGENTS) | {
+        "minibatch": MAX_MINIBATCH,
+        "width": MAX_WIDTH,
+    }
 
 
 @dataclass(frozen=True)
@@ -98,13 +113,36 @@ def default_budget(parts: Parts, settings: QSettings, steps: int) -> int:
     return (100_000 if parts.model == "low-rank" else 400_000) * steps
 
 
+def unused_settings(parts: Parts) -> dict[str, str]:
+    """The settings that none of these parts reads, each with the reason."""
+    unused = {
+        name: f"it is for {kind}={' or '.join(map(repr, readers))}"
+        for kind, readers, names in _READERS
+        if getattr(parts, kind) not in readers
+        for name in names
+    }
+    for name in unused.keys() & {"risk_aversion", "target"}:
+        unused[name] += ", and a problem's keywords go in parameters (--set)"
+    return unused
+
+
+def check_size(task: Task, parts: Parts, settings: QSettings, policies: int) -> None:
+    """Refuse an estimate that would not fit, before any of it is allocated."""
+    if parts.estimator in ("running-particles", "batch"):
+        paths = settings.particles + settings.batch_period * (parts.estimator == "batch")
+        rows = (task.record.steps + 1) * policies
+        numbers = rows * paths * (task.state_dim + task.action_dim)
+        if parts.model == "low-rank":  # its q keeps the activations of every particle, and meets every pair
+            numbers += settings.particles * max(rows * settings.width, policies * settings.particles)
+        check_storage("The estimate", numbers, "Lower particles, batch_period, test_policies or steps.")
+
+
 def build_learner(task: Task, objective: Objective, parts: Parts, settings: QSettings, seed: int) -> QLearner:
     if parts.estimator == "cohort" and task.record.cohort_size == 1:
         raise ValueError(
             "The cohort estimator needs agents side by side. Use gym.make_vec with cohort_size of 2 or more, or "
             "estimator='running-particles'."
         )
-    as_count("width", settings.width, maximum=_MAX_WIDTH)
     model = _model(task, objective, parts, settings, seed)
     cohorts = settings.test_policies if task.record.cohort_size > 1 else 1
     schedule = Schedule(

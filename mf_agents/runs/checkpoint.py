@@ -28,8 +28,8 @@ def write_state(file: IO[bytes], state: dict[str, Any]) -> None:
     np.savez(file, **arrays)
 
 
-def read_state(path: Path) -> dict[str, Any]:
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+def read_state(source: Path | IO[bytes]) -> dict[str, Any]:
+    with source.open("rb") if isinstance(source, Path) else source as file, np.load(file, allow_pickle=False) as arrays:
 
         def put_back(entry: dict[str, Any]) -> Array | dict[str, Any]:
             return arrays[entry[_ARRAY]] if entry.keys() == {_ARRAY} else entry

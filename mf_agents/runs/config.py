@@ -10,7 +10,7 @@ from typing import Any
 
 import tomli_w
 
-from mf_envs.checks import as_choice, as_count, as_objective, check_keywords
+from mf_envs.checks import as_choice, as_count, as_objective, check_keywords, read_float
 
 ALGORITHMS = ("q", "ppo", "sac", "a2c", "td3")
 CUSTOM = "custom"  # stands for a user's own model, estimator or update
@@ -67,7 +67,7 @@ class RunConfig:
 def read_toml(path: Path) -> dict[str, Any]:
     text = _decode(path.read_bytes(), path).replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(text, parse_float=read_float)
     except tomllib.TOMLDecodeError as error:
         hint = ""
         if comma := re.search(r"^\s*(\S+)\s*=\s*(-?\d+,\d+)\s*(#.*)?$", text, re.MULTILINE):

@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 
 from mf_agents.runs.checkpoint import read_state, write_state
 from mf_agents.runs.config import RunConfig
+from mf_envs.checks import warn
 
 FORMAT = 1
 CHECKPOINT, MANIFEST, CONFIG, RESULT, CURVE = (
@@ -49,7 +50,24 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     except OSError as error:
         raise OSError(error.errno, f"Could not write {path}: {error.strerror}. What was there is unchanged.") from None
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def going_on_without(path: Path, warned: set[Path] | None = None) -> Iterator[None]:
+    """A file that only repeats results must not cost them, as when a spreadsheet holds it open."""
+    try:
+        yield
+    except OSError as error:
+        if warned is None or path not in warned:
+            cause = os.strerror(error.errno) if error.errno else error
+            warn(
+                f"Could not write {path}: {cause}. It is missing or out of date, and the work goes on without it. "
+                "Close any program that holds it, or make it writable."
+            )
+        if warned is not None:
+            warned.add(path)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -97,6 +115,7 @@ def library_versions() -> dict[str, str]:
 class RunFolder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
+        self._unwritable: set[Path] = set()
 
     def is_taken(self) -> bool:
         return any((self.path / name).exists() for name in _OURS)
@@ -112,9 +131,16 @@ class RunFolder:
                         "with --overwrite (overwrite=True)."
                     )
                 for name in (RESULT, *FIGURES):
-                    (self.path / name).unlink(missing_ok=True)
+                    with self.optional(name) as path:
+                        path.unlink(missing_ok=True)
                 shutil.rmtree(self.path / TENSORBOARD, ignore_errors=True)
             yield
+
+    @contextlib.contextmanager
+    def optional(self, name: str) -> Iterator[Path]:
+        """For any file but the checkpoint. A failure to write it gives one warning."""
+        with going_on_without(self.path / name, self._unwritable):
+            yield self.path / name
 
     def _owner(self) -> str | None:
         try:
@@ -126,16 +152,23 @@ class RunFolder:
         header = {"format": FORMAT, "versions": library_versions()}
         with replacing(self.path / CHECKPOINT) as file:
             write_state(file, header | state)
-        write_json(self.path / MANIFEST, header | {name: state[name] for name in ("run_id", "config")})
-        write_text(self.path / CONFIG, RunConfig(**state["config"]).to_toml())
-        write_csv(self.path / CURVE, state["history"])
-        write_json(self.path / RESULT, result)
+        with self.optional(MANIFEST) as path:
+            write_json(path, header | {name: state[name] for name in ("run_id", "config")})
+        with self.optional(CONFIG) as path:
+            write_text(path, RunConfig(**state["config"]).to_toml())
+        with self.optional(CURVE) as path:
+            write_csv(path, state["history"])
+        self.write_result(result)
+
+    def write_result(self, result: dict[str, Any]) -> None:
+        with self.optional(RESULT) as path:
+            write_json(path, result)
 
     def read(self) -> dict[str, Any]:
         manifest, checkpoint = self.path / MANIFEST, self.path / CHECKPOINT
         if not (manifest.exists() or checkpoint.exists()):
             raise RunError(f"There is no run in {self.path}. Give the folder that training or save() wrote.")
-        if manifest.exists():  # first, since a later format may keep its checkpoint otherwise
+        if manifest.is_file():  # first, since a later format may keep its checkpoint otherwise
             with self.reporting_damage(MANIFEST):
                 self._check_format(json.loads(manifest.read_bytes())["format"])
         with self.reporting_damage(CHECKPOINT):

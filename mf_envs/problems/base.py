@@ -9,9 +9,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mf_envs.checks import MAX_STEPS, as_count, as_finite_array, as_number
+from mf_envs.checks import MAX_DIMENSION, MAX_STEPS, as_count, as_finite_array, as_number
 from mf_envs.interface import Array, PublicRecord
 from mf_envs.populations import Population
+
+HOOKS = ("initial_states", "drift", "noise", "reward_rates", "terminal_rewards", "final_statistics", "landmarks")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +21,7 @@ class Problem(ABC):
     """A mean-field problem. Subclass it as a frozen dataclass: its fields are the environment's keywords.
 
     States are `[N, state_dim]` and actions `[N, action_dim]`. A reward is a dict of named parts, each `[N]`.
+    The arrays that a hook is handed are read-only.
     In the paper, `horizon` is T, `steps` K, `discount_rate` beta, `temperature` gamma and `volatility` sigma.
     """
 
@@ -84,6 +87,8 @@ class Problem(ABC):
             value = _as_type(field.name, getattr(self, field.name), hints.get(field.name))
             object.__setattr__(self, field.name, value)
         as_count("steps", self.steps, maximum=MAX_STEPS)
+        for name in ("state_dim", "action_dim"):
+            as_count(name, getattr(self, name), maximum=MAX_DIMENSION)
         for ancestor in type(self).__mro__:
             for name in vars(ancestor).get("positive", ()):
                 if getattr(self, name) <= 0:

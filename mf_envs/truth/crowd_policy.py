@@ -7,6 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr
 
 from mf_envs.interface import Array
+from mf_envs.problems.base import Problem
+from mf_envs.problems.identity import solution_caveats
 from mf_envs.truth.crowd_grid import CrowdGrid, Response, interpolation_matrix
 
 _CHUNK = 2048
@@ -27,6 +29,9 @@ class GridPolicy:
         self._corner = np.array([axis[0] for axis in grid.axes])
         self._upsample = [interpolation_matrix(len(axis), factor).astype(np.float32) for axis in grid.axes]
         self._last = np.array([len(matrix) - 1.001 for matrix in self._upsample])
+
+    def scoring_caveats(self, env_id: str, problem: Problem) -> list[str]:
+        return solution_caveats(self._problem, problem)
 
     def sample(self, observations: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         observations = np.asarray(observations)

@@ -7,7 +7,7 @@ linear two-point problem, which one backward sweep solves.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,8 @@ import numpy as np
 from mf_envs.company import FixedPaths
 from mf_envs.interface import Array, Objective, PublicRecord
 from mf_envs.populations import Paths
-from mf_envs.problems.base import ScalarProblem
+from mf_envs.problems.base import Problem, ScalarProblem
+from mf_envs.problems.identity import solution_caveats
 from mf_envs.simulator import Company, total
 from mf_envs.truth.solution import Flow, NoSolutionError, Solution
 
@@ -36,6 +37,10 @@ class LinearGaussianPolicy:
     intercepts: Array
     slopes: Array
     variances: Array
+    problem: Problem | None = field(default=None, repr=False)
+
+    def scoring_caveats(self, env_id: str, problem: Problem) -> list[str]:
+        return solution_caveats(self.problem, problem)
 
     def sample(self, observations: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         observations = np.asarray(observations)
@@ -93,7 +98,8 @@ class QuadraticSolver:
         self._check_bound(mean_actions, np.sqrt(action_spreads))
         times = np.arange(problem.steps + 1) * problem.dt
         flow = Flow(times, means[:, None], np.sqrt(spreads)[:, None], mean_actions[:, None])
-        policy = LinearGaussianPolicy(problem.public_record(), mean_actions - slopes * means[:-1], slopes, variances)
+        intercepts = mean_actions - slopes * means[:-1]
+        policy = LinearGaussianPolicy(problem.public_record(), intercepts, slopes, variances, problem)
         parts = self._parts(policy, flow)
         reward = sum(parts.values())
         best = self._best_rewards(np.column_stack([means, [*mean_actions, 0]])[None])[0]

@@ -7,6 +7,7 @@ import numpy as np
 
 from mf_envs.interface import Array, PolicyLike
 from mf_envs.problems.base import Problem
+from mf_envs.problems.faults import explain_write
 from mf_envs.simulator import OwnCohort, Simulator
 
 
@@ -61,7 +62,11 @@ class Rollouts:
             self.summaries.extend(np.stack(summaries, axis=1))
         names = [f"final_mean_{axis + 1}" for axis in range(problem.state_dim)]
         statistics = dict(zip(names if len(names) > 1 else ["final_mean"], final.T, strict=True))
-        statistics |= problem.final_statistics(final)
+        try:
+            statistics |= problem.final_statistics(final)
+        except ValueError as error:
+            explain_write(problem, error)
+            raise
         _extend(self.statistics, {name: grouped(values).mean(axis=1) for name, values in statistics.items()})
         _extend(self.parts, {name: parts[name] for name in sorted(parts, key="entropy".__eq__)})
         self.groups += groups

@@ -1,21 +1,27 @@
 """The score of any policy: its reward, its regret and its exploitability."""
 
 import contextlib
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mf_envs.checks import MAX_AGENTS, as_count
+from mf_envs.checks import MAX_AGENTS, MAX_EPISODES, as_count, warn
 from mf_envs.interface import Array, PolicyLike, spawn_rng
 from mf_envs.problems.base import Problem
-from mf_envs.registry import make_problem
+from mf_envs.registry import make_problem, resolve_id
 from mf_envs.simulator import check_policy
 from mf_envs.truth.rollouts import Rollouts
 from mf_envs.truth.solution import NoSolutionError, Solution, Solver
 from mf_envs.truth.solving import has_solver, solver_for
 
+NO_SOLVER = "No solver applies to this problem, so regret and exploitability are unknown."
+NO_DENSITY = (
+    "The policy has no density, so its reward has no entropy bonus. The solutions' rewards have one, and pay for "
+    "exploring, so regret and exploitability can be slightly negative."
+)
 _GROUPS = 32
 _MAX_GROUPS = 192
 _AGENTS_AT_ONCE = 16_384
@@ -66,15 +72,26 @@ def evaluate(
     if cohort_size is not None:
         cohort_size = as_count("cohort_size", cohort_size, minimum=2, maximum=MAX_AGENTS)
     if episodes is not None:
-        episodes = as_count("episodes", episodes, minimum=2 * _GROUPS)
+        episodes = as_count("episodes", episodes, minimum=2 * _GROUPS, maximum=MAX_EPISODES)
+    caveats = warn_of_caveats(policy, env_id, problem)
     with threadpool_limits(1):  # the matrices are small, and threads only get in each other's way
-        return _Scoring(problem, policy, cohort_size, episodes).run(rng)
+        return _Scoring(problem, policy, cohort_size, episodes, caveats).run(rng)
+
+
+def warn_of_caveats(policy: PolicyLike, env_id: str, problem: Problem) -> list[str]:
+    """Agents, solutions and wrapped models know what they were made for, and say how this problem differs."""
+    caveats = policy.scoring_caveats(resolve_id(env_id), problem) if hasattr(policy, "scoring_caveats") else []
+    for caveat in caveats:
+        warn(caveat)
+    return caveats
 
 
 class _Scoring:
-    def __init__(self, problem: Problem, policy: PolicyLike, cohort_size: int | None, episodes: int | None) -> None:
+    def __init__(
+        self, problem: Problem, policy: PolicyLike, cohort_size: int | None, episodes: int | None, caveats: list[str]
+    ) -> None:
         self._problem, self._episodes = problem, episodes
-        self._notes: list[str] = []
+        self._notes = list(caveats)
         self._solver: Solver | None = solver_for(problem) if has_solver(problem) else None
         self._optimum = self._solve_planner()
         size = self._solver.cohort_size if self._solver else _COHORT_WITHOUT_SOLVER
@@ -95,7 +112,7 @@ class _Scoring:
 
     def _solve_planner(self) -> Solution | None:
         if self._solver is None:
-            self._notes.append("No solver applies to this problem, so regret and exploitability are unknown.")
+            self._notes.append(NO_SOLVER)
             return None
         try:
             optimum = self._solver.solve("mfc", True)
@@ -107,17 +124,24 @@ class _Scoring:
 
     def run(self, rng: np.random.Generator) -> Score:
         size = self._own.group_size
-        batch = min(max(_AGENTS_AT_ONCE // size, 1), _GROUPS)
+        # A user's hooks could tie the rows of one call together, so there each group is played apart.
+        batch = min(max(_AGENTS_AT_ONCE // size, 1), _GROUPS) if self._solver else 1
         wanted = math.ceil(self._episodes / size) if self._episodes else _GROUPS
         self._play(max(wanted, 2), batch, rng)
         score = self._score()
-        if self._solver and not self._episodes:
-            error = max(score.stderr, score.exploitability_stderr or 0)
-            wanted = math.ceil(min(1.2 * _GROUPS * (error / self._solver.target_error) ** 2, _MAX_GROUPS))
-            wanted = min(wanted, self._solver.max_transitions // (self._problem.steps * size))
-            if error > self._solver.target_error and wanted > _GROUPS:
-                self._play(wanted, batch, rng)
-                score = self._score()
+        if self._episodes or not self._solver:
+            return score
+        target = self._solver.target_error
+        cap = min(_MAX_GROUPS, self._solver.max_transitions // (self._problem.steps * size))
+        while (error := max(score.stderr, score.exploitability_stderr or 0)) > target:
+            if self._own.groups >= cap:
+                note = (
+                    f"The sample reached its cap of {score.episodes:,} episodes with an error of {error:.2g}, above "
+                    f"the target of {target:.2g}. For a smaller error, ask for more episodes (episodes=, --episodes)."
+                )
+                return dataclasses.replace(score, notes=(*score.notes, note))
+            self._play(math.ceil(min(1.2 * self._own.groups * (error / target) ** 2, cap)), batch, rng)
+            score = self._score()
         return score
 
     def _play(self, groups: int, batch: int, rng: np.random.Generator) -> None:
@@ -167,10 +191,7 @@ class _Scoring:
         reward, stderr = _mean_and_error(rewards, reward_noise)
         gain, gain_error = (None, None) if gains is None else _mean_and_error(gains, gain_noise)
         if "entropy" not in own.parts:
-            notes.append(
-                "The policy has no density, so its reward has no entropy bonus. The solutions' rewards have one, and "
-                "pay for exploring, so regret and exploitability can be slightly negative."
-            )
+            notes.append(NO_DENSITY)
         episodes = own.groups * own.group_size
         if (share := own.clipped / (episodes * self._problem.steps * self._problem.action_dim)) > 1e-3:
             notes.append(f"{share:.1%} of the actions were clipped to action_bound. Entropy is that before clipping.")

@@ -1,9 +1,11 @@
 """What the views share: spaces, Gymnasium's form of the reward, and the trail for pictures."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 
@@ -11,7 +13,8 @@ from mf_envs.checks import MAX_AGENTS, as_count, unknown_name
 from mf_envs.company import choose_company
 from mf_envs.interface import Array, PolicyLike
 from mf_envs.problems.base import Problem
-from mf_envs.simulator import Simulator, total
+from mf_envs.problems.identity import Identity, identify
+from mf_envs.simulator import Outcome, Simulator, total
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
 _TRAILS = 60
@@ -27,7 +30,18 @@ def action_space(problem: Problem) -> Box:
     return Box(-problem.action_bound, problem.action_bound, (problem.action_dim,), np.float32)
 
 
+class LastStep(NamedTuple):
+    """What the agents themselves see now, and what they last did and got, beneath any wrappers. Each has a row."""
+
+    observations: Array
+    actions: Array | None = None
+    reward_rates: Array | None = None
+    terminal_rewards: Array | None = None
+
+
 class Episode:
+    """`add` sums a reward's parts."""
+
     def __init__(
         self,
         problem: Problem,
@@ -36,36 +50,35 @@ class Episode:
         population: PolicyLike | str | None,
         population_size: int | None,
         render_mode: str | None,
+        add: Callable[[dict[str, Array], int], Any] = total,
     ) -> None:
         if render_mode not in (None, "rgb_array"):
             raise ValueError(unknown_name("render_mode", render_mode, ["rgb_array"]))
         count = as_count("num_envs", count, maximum=MAX_AGENTS)
         cohort_size = as_count("cohort_size", cohort_size)
         company = choose_company(problem, count, cohort_size, population, population_size)
-        self.problem, self.simulator = problem, Simulator(problem, count, company)
+        self.problem, self.simulator = problem, Simulator(problem, count, company, add)
         self.public_record = problem.public_record(cohort_size)
         self._rendering = render_mode is not None
         self._trail: list[Array] = []
+        self.outcome: Outcome | None = None
 
     def reset(self, rng: np.random.Generator, forget: bool) -> Array:
         self.simulator.reset(rng, forget)
         self._trail = []
         return self._observe()
 
-    def step(
-        self, actions: object, shape: tuple[int, ...], add: Callable[[dict[str, Array], int], Any] = total
-    ) -> tuple[Array, Any, dict[str, Any]]:
-        """Observations, rewards and the agents' own info. `add` sums a reward's parts."""
+    def step(self, actions: object, shape: tuple[int, ...]) -> tuple[Array, Any, dict[str, Any]]:
+        """Observations, rewards and the agents' own info."""
         simulator, problem = self.simulator, self.problem
-        simulator.check_started()
-        if simulator.finished:
+        if not 0 <= simulator.step_index < problem.steps:
+            simulator.check_started()
             raise ResetNeeded(f"The episode ended after its {problem.steps} steps. Call reset() first.")
-        outcome = simulator.advance(simulator.checked_actions(actions, shape))
-        info = {"reward_rate": add(outcome.rate_parts, simulator.count)}
-        rewards = info["reward_rate"] * problem.dt
+        outcome = self.outcome = simulator.advance(simulator.checked_actions(actions, shape))
+        info, rewards = {"reward_rate": outcome.rates}, outcome.rates * problem.dt
         if outcome.terminal_parts is not None:
-            info["terminal_reward"] = add(outcome.terminal_parts, simulator.count)
-            rewards += problem.discount * info["terminal_reward"]
+            info["terminal_reward"] = outcome.terminal_rewards
+            rewards += problem.discount * outcome.terminal_rewards
         return self._observe(), rewards, info
 
     def _observe(self) -> Array:
@@ -80,3 +93,27 @@ class Episode:
 
         self.simulator.check_started()
         return draw_frame(self.problem, np.stack(self._trail), self.simulator.states)
+
+
+class UnderWrappers:
+    """What lets an agent find out whether the wrappers around a view keep to its problem."""
+
+    spec: EnvSpec | None
+    _episode: Episode
+
+    def last_step(self) -> LastStep:
+        simulator, outcome = self._episode.simulator, self._episode.outcome
+        if outcome is None:
+            return LastStep(simulator.observations())
+        # From the parts, since a wrapper may have changed the sums that it found in info.
+        terminal = None if outcome.terminal_parts is None else total(outcome.terminal_parts, simulator.count)
+        return LastStep(simulator.observations(), outcome.actions, total(outcome.rate_parts, simulator.count), terminal)
+
+    def identity(self) -> Identity | None:
+        """For a run's record, not for learners. It is None unless the id and plain keywords make this problem."""
+        if self.spec is None:
+            return None
+        problem = self._episode.problem
+        found = identify(self.spec.id, problem)
+        given = {field.name for field in dataclasses.fields(problem)} & self.spec.kwargs.keys()
+        return found if given <= found.keywords.keys() else None

@@ -18,7 +18,7 @@ class MeanFieldParallelEnv(ParallelEnv):  # type: ignore[misc]
     def __init__(self, name: str, problem: Problem, num_agents: int, render_mode: str | None) -> None:
         count = as_count("num_agents", num_agents, minimum=2, maximum=MAX_AGENTS // 50)
         self._episode = Episode(problem, count, count, None, None, render_mode)
-        self._rng = np.random.default_rng()
+        self._rng: np.random.Generator | None = None
         self.metadata = {**RENDER_METADATA, "name": name, "is_parallelizable": True}
         self.render_mode = render_mode
         self.public_record = self._episode.public_record
@@ -37,7 +37,8 @@ class MeanFieldParallelEnv(ParallelEnv):  # type: ignore[misc]
         if seed is not None:
             self._rng = np.random.default_rng(seed)
         self.agents = list(self.possible_agents)
-        observations = self._episode.reset(self._rng, forget=seed is not None)
+        # Until it is seeded it keeps no generator, which its copies would share.
+        observations = self._episode.reset(self._rng or np.random.default_rng(), forget=seed is not None)
         return self._by_agent(observations), {agent: {} for agent in self.agents}
 
     def step(self, actions: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:

@@ -6,17 +6,13 @@ from mf_envs.checks import as_finite_array, as_number
 from mf_envs.interface import Array, PolicyLike
 from mf_envs.problems.base import Problem
 from mf_envs.registry import build_problem
-from mf_envs.views.episode import RENDER_METADATA, Episode, action_space, observation_space
+from mf_envs.simulator import lone_total
+from mf_envs.views.episode import RENDER_METADATA, Episode, UnderWrappers, action_space, observation_space
 
 VIEW_KEYWORDS = ("population", "population_size", "render_mode")
 
 
-def _own_total(parts: dict[str, Array], count: int) -> float:
-    # Python adds a few numbers faster than NumPy does.
-    return sum([part.item() for part in parts.values()], 0.0)
-
-
-class MeanFieldEnv(gym.Env[Array, Array]):
+class MeanFieldEnv(UnderWrappers, gym.Env[Array, Array]):
     """One agent, which sees `[t, x...]` and its own reward.
 
     It meets its own last `population_size` episodes, or hidden agents that follow `population`: a policy,
@@ -39,8 +35,8 @@ class MeanFieldEnv(gym.Env[Array, Array]):
                 "cohort_size needs gym.make_vec in its default mode. gym.make, and make_vec's sync and async "
                 "modes, build unconnected single agents."
             )
-        instance = build_problem(problem, parameters, VIEW_KEYWORDS)
-        self._episode = Episode(instance, 1, 1, population, population_size, render_mode)
+        instance = build_problem(problem, parameters, VIEW_KEYWORDS, alone=True, hidden_agents=population is not None)
+        self._episode = Episode(instance, 1, 1, population, population_size, render_mode, lone_total)
         self._action_shape = (instance.action_dim,)
         self.metadata = dict(RENDER_METADATA)  # vector environments write into it
         self.public_record = self._episode.public_record
@@ -53,7 +49,7 @@ class MeanFieldEnv(gym.Env[Array, Array]):
         return self._episode.reset(self.np_random, forget=seed is not None)[0], {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        observations, reward, info = self._episode.step(action, self._action_shape, _own_total)
+        observations, reward, info = self._episode.step(action, self._action_shape)
         return observations[0], reward, "terminal_reward" in info, False, info
 
     def transition(self, time: float, state: Array, action: Array) -> tuple[Array, float]:
@@ -68,8 +64,8 @@ class MeanFieldEnv(gym.Env[Array, Array]):
         if not 0 <= step < problem.steps or abs(position - step) > 0.02:
             raise ValueError(f"time must be k * {problem.dt:g} for a whole k below {problem.steps}, not {time}.")
         states = as_finite_array("The state", state, (problem.state_dim,))[None]
-        moved, rates = simulator.peek(step, states, simulator.checked_actions(action, self._action_shape))
-        return moved[0], _own_total(rates, 1)
+        moved, outcome = simulator.peek(step, states, simulator.checked_actions(action, self._action_shape))
+        return moved[0], outcome.rates
 
     def render(self) -> Any:
         return self._episode.render()

@@ -1,3 +1,4 @@
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,25 @@ from gymnasium.vector.utils import batch_space
 from mf_envs.interface import Array, PolicyLike
 from mf_envs.problems.base import Problem
 from mf_envs.registry import build_problem
-from mf_envs.views.episode import RENDER_METADATA, Episode, action_space, observation_space
+from mf_envs.views.episode import RENDER_METADATA, Episode, UnderWrappers, action_space, observation_space
 from mf_envs.views.single import VIEW_KEYWORDS
 
 
-class MeanFieldVectorEnv(VectorEnv[Array, Array, Array]):
+class _Frames(tuple[Array, ...]):
+    """One picture of all the agents.
+
+    Gymnasium's wrappers count and index a frame for each agent, so the picture stands in every place. Iterating
+    gives it once, so that `(frame,) = env.render()` works for any number of agents.
+    """
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter(self[:1])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self[:], dtype)
+
+
+class MeanFieldVectorEnv(UnderWrappers, VectorEnv[Array, Array, Array]):
     """`num_envs` agents in step, in cohorts of `cohort_size` consecutive agents that meet each other.
 
     `cohort_size` defaults to `num_envs`, or to 1 if `population` is given. An agent in a cohort of one is like
@@ -65,9 +80,9 @@ class MeanFieldVectorEnv(VectorEnv[Array, Array, Array]):
         return observations, rewards, self._everyone.copy(), nobody, info
 
     def render(self) -> Any:
-        """One frame, with every agent in it."""
+        """One picture, with every agent in it, as each agent's frame."""
         frame = self._episode.render()
-        return None if frame is None else (frame,)
+        return None if frame is None else _Frames((frame,) * self.num_envs)
 
     def snapshot(self) -> dict[str, Any]:
         """What lasts from one episode to the next. It is for checkpoints, not for learners."""

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from conftest import CROWD, PORTFOLIO, QUADRATIC, run_python
+from conftest import CROWD, PORTFOLIO, QUADRATIC, draws, run_python
 
 import mf_agents
 import mf_envs
@@ -15,10 +15,6 @@ from mf_agents.q_learning.estimators import BatchAverage, RunningMoments, Runnin
 from mf_agents.q_learning.settings import ESTIMATORS
 
 SHORT = {"steps": 4}
-
-
-def draws(agent, dim=1):
-    return agent.sample(np.linspace(0, 1, 8 * (1 + dim)).reshape(8, -1), np.random.default_rng(0))[0]
 
 
 def sealed(env):
@@ -45,8 +41,8 @@ def test_every_estimator_works_with_both_networks(model, estimator, objective):
         warnings.simplefilter("always")
         agent = QLearning(env, objective, model=model, estimator=estimator, seed=0, settings={"min_rounds": 5})
     assert any("cannot identify" in str(w.message) for w in caught) == (objective == "mfc" and estimator != "cohort")
-    before = draws(agent, 2)
-    after = draws(agent.learn(320), 2)
+    before = draws(agent)
+    after = draws(agent.learn(320))
     assert np.isfinite(after).all() and not np.allclose(before, after)
 
 

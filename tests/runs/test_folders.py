@@ -6,7 +6,7 @@ import zipfile
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import CROWD, PORTFOLIO, QUADRATIC, ROOT
+from conftest import CROWD, PORTFOLIO, QUADRATIC, ROOT, draws
 
 from mf_agents import Baseline, Estimate, QLearning, RunError, load
 from mf_agents.runs.checkpoint import read_state, write_state
@@ -15,11 +15,6 @@ from mf_agents.runs.folder import locked, write_csv
 pytestmark = pytest.mark.filterwarnings("ignore:An estimate that averages")
 SHORT = {"seed": 0, "parameters": {"steps": 4}}
 FIXTURES = ROOT / "tests" / "runs" / "format_1"
-
-
-def draws(agent):
-    observations = np.linspace(0, 1, 8 * (1 + agent._task.state_dim)).reshape(8, -1)
-    return agent.sample(observations, np.random.default_rng(0))[0]
 
 
 @pytest.fixture
