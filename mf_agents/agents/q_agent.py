@@ -22,6 +22,7 @@ _SMALLEST_COHORT = 16
 _MAX_ROUND_TRANSITIONS = 10_000_000
 _VALIDATION_COHORTS, _VALIDATION_COHORT_SIZE = 32, 64
 _LONE_AGENT_EPISODES = 5000
+_SMOKE_TEST = 10  # earlier training that is this many times shorter than the whole
 
 
 class QLearning(Agent):
@@ -136,6 +137,12 @@ class QLearning(Agent):
         if self._handed_env:  # a few lanes are slow, since each step is one call
             budget = min(budget, _LONE_AGENT_EPISODES * 4 * steps * (self._lanes.num_envs if self._lanes else 1))
         return budget
+
+    def _plan(self, total_timesteps: float | None) -> None:
+        super()._plan(total_timesteps)
+        # Newton's method never leaves the root that it first found, and a smoke test may have found a false one.
+        if self._parts.update == "newton" and 0 < self.transitions * _SMOKE_TEST <= self._clock.end:
+            self._learner = self._new_learner()
 
     def _choose_env_shape(self, budget: int) -> list[int]:
         """Shrink the cohorts, and then their number, until the budget holds enough rounds."""

@@ -1,13 +1,13 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import CROWD, IMPACT, QUADRATIC
+from conftest import CROWD, IMPACT, QUADRATIC, draws, no_warnings
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 import mf_envs
-from mf_agents import Baseline, CohortVecEnv, as_policy
+from mf_agents import Baseline, CohortVecEnv, DivergenceError, as_policy, load
 
 
 def cohorts(objective="mfg"):
@@ -66,3 +66,39 @@ def test_the_baselines_maximise_the_same_objective_entropy_included(algo, budget
     assert agent.sample(np.tile([0, 0.5], (4000, 1)), np.random.default_rng(0))[0].std() == pytest.approx(
         2**0.5, rel=0.15
     )
+
+
+@pytest.mark.parametrize(("algo", "impact"), [("ppo", 1), ("sac", -1)])
+def test_the_planners_baseline_heeds_its_effect_on_the_others(algo, impact):
+    """One step from x = 1 earns impact u - a^2 / 2. A player would do nothing, while the planner plays `impact`."""
+    parameters = {"steps": 1, "initial_mean": 1, "initial_std": 0, "holding_cost": 0, "terminal_cost": 0}
+    agent = Baseline(IMPACT, "mfc", algo=algo, seed=0, parameters=parameters | {"impact": impact}).learn(30_000)
+    actions = agent.sample(np.tile([0, 1], (4000, 1)), np.random.default_rng(0))[0]
+    assert actions.mean() == pytest.approx(impact, abs=0.25)
+    assert actions.std() == pytest.approx(0.1**0.5, rel=0.3)  # a bonus that was not shared would double it
+
+
+@pytest.mark.parametrize("algo", ["sac", "td3"])
+def test_a_budget_that_holds_only_the_warm_up_is_still_learnt_from(algo):
+    agent = Baseline(QUADRATIC, algo=algo, seed=0, parameters={"steps": 10})
+    before = draws(agent)
+    with pytest.warns(UserWarning, match="only .* warm-up round of 1,280 transitions"):
+        assert not np.allclose(draws(agent.learn(2000)), before, atol=1e-3)
+    with no_warnings():
+        agent.learn(2000)
+
+
+@pytest.mark.parametrize(("algo", "rate"), [("a2c", 30), ("a2c", 1e12), ("ppo", 30), ("sac", 1e12), ("td3", 1e12)])
+def test_a_baseline_that_diverges_says_so_and_keeps_its_last_good_parameters(algo, rate, tmp_path):
+    agent = Baseline(QUADRATIC, algo=algo, seed=0, parameters={"steps": 10}, settings={"learning_rate": rate})
+    seen = [draws(agent)]
+    with pytest.raises(DivergenceError, match="last good parameters"):
+        agent.learn(50_000, lambda progress: seen.append(draws(agent)))
+    agent.save(tmp_path)
+    np.testing.assert_array_equal(draws(load(tmp_path)), seen[-1])
+    assert np.isfinite(seen[-1]).all()
+
+
+def test_a_setting_that_the_environment_overrules_is_pointed_out():
+    with pytest.warns(UserWarning, match="cohort_size=2 has no effect: the environment has 8"):
+        Baseline(gym.make_vec(QUADRATIC, 8), settings={"cohort_size": 2})

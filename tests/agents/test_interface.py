@@ -77,6 +77,36 @@ def test_a_callback_sees_each_round_and_can_stop_and_the_budget_holds():
     assert agent.learn(1000).transitions == 1792
 
 
+@pytest.mark.parametrize("kind", [bool, np.bool_, np.array, torch.tensor])
+def test_any_kind_of_false_stops_training(kind):
+    agent = QLearning(QUADRATIC, seed=0, parameters=SHORT).learn(1000, lambda progress: kind(progress.round < 2))
+    assert agent.transitions == 256
+
+
+def test_a_callback_that_returns_zero_is_told_that_training_goes_on():
+    with pytest.warns(UserWarning, match="return False"):
+        assert QLearning(QUADRATIC, seed=0, parameters=SHORT).learn(1000, lambda _: 0).transitions == 896
+
+
+@pytest.mark.parametrize("options", [{}, {"estimator": "running-particles"}])
+def test_a_smoke_test_does_not_fix_the_size_of_later_rounds(options, tmp_path):
+    def first_round(agent):
+        before = agent.transitions
+        return agent.learn(1_000_000, lambda _: False).transitions - before
+
+    def make():
+        return QLearning(QUADRATIC, seed=0, parameters=SHORT, **options)
+
+    make().learn(40).save(tmp_path)
+    assert first_round(make().learn(40)) == first_round(mf_agents.load(tmp_path)) == first_round(make())
+
+
+@pytest.mark.parametrize("smoke", [100, 2000])
+def test_a_smoke_test_leaves_newton_no_false_root(smoke):
+    plain, smoked = (QLearning(PORTFOLIO, seed=0, parameters={"steps": 25}) for _ in range(2))
+    assert smoked.learn(smoke).learn(50_000).parameters == plain.learn(50_000).parameters
+
+
 def test_a_policy_that_ends_far_worse_than_it_began_is_reported():
     class Reckless:
         def step(self, model, batch):
@@ -130,6 +160,10 @@ def test_agents_repeat_and_disturb_neither_each_other_nor_global_state(kind):
         (QUADRATIC, {"update": "newton"}, "at most 64 parameters"),
         (QUADRATIC, {"settings": {"learning_rat": 1}}, "Did you mean 'learning_rate'"),
         (QUADRATIC, {"settings": {"trace_decay": 2}}, "at most 1"),
+        (QUADRATIC, {"settings": {"shares": 1}}, "Unknown setting"),
+        (QUADRATIC, {"estimator": "batch", "settings": {"particles": 1e6}}, "Lower particles"),
+        (QUADRATIC, {"estimator": "batch", "settings": {"batch_period": 1e6}}, "Lower particles, batch_period"),
+        (CROWD, {"preset": "paper", "settings": {"particles": 1e4}}, "Lower particles"),
         (gym.make(QUADRATIC), {"estimator": "cohort"}, "side by side"),
         (gym.make("Pendulum-v1"), {}, "no public_record"),
     ],

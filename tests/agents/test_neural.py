@@ -12,6 +12,7 @@ from mf_agents.q_learning.data import Estimate, make_points
 from mf_agents.q_learning.models.drift import Drift
 from mf_agents.q_learning.models.externality import Externality
 from mf_agents.q_learning.models.kotz import Kotz
+from mf_agents.q_learning.updates.soap import Soap
 
 COARSE = {"steps": 10}
 
@@ -31,20 +32,26 @@ def test_the_game_is_learnt_from_a_single_environment():
     assert mf_envs.evaluate(QUADRATIC, agent, steps=5).exploitability < 0.03
 
 
-def test_the_units_of_reward_make_no_difference():
-    def first_rewards(scale):
-        weights = {
-            "effort_weight": 1,
-            "crowd_weight": 100,
-            "target_weight": 10,
-            "confinement_weight": 0.1,
-            "temperature": 2,
-        }
-        parameters = {name: scale * value for name, value in weights.items()} | COARSE
-        agent = QLearning(CROWD, "mfc", seed=0, parameters=parameters, settings={"min_rounds": 5}).learn(10_000)
-        return [row["reward"] / scale for row in agent.history]
+@pytest.mark.parametrize("scale", [1e-3, 100])
+def test_the_units_of_reward_make_no_difference(scale, monkeypatch):
+    """With plain gradient steps. The default ones would hide a gradient's units, and they make rounding grow."""
 
-    assert first_rewards(128) == pytest.approx(first_rewards(1), rel=0.02)
+    def plain_step(self, rate):
+        for parameter in (parameter for layer in self._layers for parameter in layer):
+            parameter.data -= 10 * rate * parameter.grad
+            parameter.grad = None
+
+    def changes(scale):
+        weights = {"effort_weight": 1, "crowd_weight": 100, "target_weight": 10, "confinement_weight": 0.1}
+        parameters = {name: scale * value for name, value in (weights | {"temperature": 2}).items()} | COARSE
+        agent = QLearning(CROWD, "mfc", seed=0, parameters=parameters, settings={"min_rounds": 3})
+        networks = agent._learner.model.policy_network, agent._learner.model.value_network
+        agent.learn(6000)
+        return [network.last.weight.detach() for network in networks]  # both start at zero
+
+    monkeypatch.setattr(Soap, "step", plain_step)
+    for scaled, plain in zip(changes(scale), changes(1), strict=True):
+        assert (scaled - plain).norm() < 1e-3 * plain.norm()
 
 
 @pytest.mark.parametrize("log_sharpness", [0.0, 2.0])

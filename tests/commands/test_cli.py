@@ -1,9 +1,12 @@
+import csv
 import json
 import shutil
+import subprocess
 import sys
 
 import pytest
-from conftest import CROWD, IDS, IMPACT, PORTFOLIO, QUADRATIC, ROOT, run_python
+from conftest import CROWD, IDS, IMPACT, MFQ, PORTFOLIO, QUADRATIC, ROOT, run_python
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 TINY = ["--set", "steps=4", "--timesteps", "2_000"]
 
@@ -41,7 +44,11 @@ def test_train_evaluate_and_plot(mfq, tmp_path, algo):
     assert "3 players" in mfq("evaluate", out, "--cohort-size", "3", "--episodes", "1e3")[1]
     assert len(json.loads(mfq("plot", out, "--json")[1])) == 3
     assert (out / "curve.csv").read_text().startswith("round,transitions,seconds,reward")
-    assert list((out / "tensorboard").iterdir())
+    with (out / "curve.csv").open() as file:
+        curve = list(csv.DictReader(file))
+    logged = EventAccumulator(str(out / "tensorboard")).Reload().Scalars("reward")
+    assert [event.step for event in logged] == [int(row["transitions"]) for row in curve] != []
+    assert [event.value for event in logged] == pytest.approx([float(row["reward"]) for row in curve], rel=1e-5)
     assert "--overwrite" in mfq("train", IMPACT, *TINY, "--out", out)[2]
 
 
@@ -55,8 +62,40 @@ def test_a_runs_own_config_repeats_it_in_any_encoding(mfq, tmp_path, encoding, l
 
 def test_a_reused_config_tells_the_closed_form_the_new_risk_aversion(mfq, tmp_path):
     mfq("train", PORTFOLIO, *TINY, "--out", "first")
-    mfq("train", "--config", "first/config.toml", "--set", "risk_aversion=3", "--out", "second")
+    assert mfq("train", "--config", "first/config.toml", "--set", "risk_aversion=3", "--out", "second")[2] == ""
     assert json.loads((tmp_path / "second" / "run.json").read_text())["config"]["settings"]["risk_aversion"] == 3
+
+
+def test_a_setting_that_the_problem_overrules_and_a_score_on_other_parameters_are_pointed_out(mfq):
+    assert (
+        "risk_aversion=3.0 is ignored"
+        in mfq("train", PORTFOLIO, *TINY, "--setting", "risk_aversion=3", "--out", "a")[2]
+    )
+    _, output, errors = mfq("evaluate", "a", "--set", "jump_rate=2", "--episodes", "64")
+    assert "jump_rate=1.0 (here 2.0)" in output and "jump_rate=1.0 (here 2.0)" in errors
+
+
+def test_a_decimal_with_three_places_is_still_a_decimal(mfq):
+    assert mfq("solve", IMPACT, "--set", "impact=1.750", "--set", "steps=50.0")[1] == mfq("solve", IMPACT)[1]
+
+
+@pytest.mark.parametrize("name", ["curve.csv", "config.toml", "run.json", "result.json", "parameters.png"])
+def test_a_file_that_cannot_be_written_costs_only_that_file(mfq, tmp_path, name):
+    (tmp_path / "run" / name).mkdir(parents=True)
+    code, output, errors = mfq("train", PORTFOLIO, *TINY, "--out", "run", "--overwrite", "--checkpoint-every", "0")
+    assert code == 0 and "E_psi" in output and errors.count(name) == errors.count("\n") == 1
+    assert mfq("evaluate", "run", "--episodes", "64")[0] == 0
+
+
+@pytest.mark.parametrize("path", ["own.py", "./own.py", "my problems/flock-v2.py", "my problems/random.py"])
+def test_a_problem_is_imported_by_the_path_of_its_file(tmp_path, path):
+    (tmp_path / path).parent.mkdir(exist_ok=True)
+    (tmp_path / path).with_name("neighbour.py").touch()
+    (tmp_path / path).write_text("import neighbour\n" + (ROOT / "examples" / "own_problem.py").read_text())
+    done = subprocess.run([*MFQ, "list", "--import", path], cwd=tmp_path, capture_output=True, text=True)
+    assert "Commute-v0" in done.stdout and not done.stderr
+    code = f"import mf_envs; print(mf_envs.parallel_env({path + ':Commute-v0'!r}, 2).public_record.steps)"
+    assert run_python("-c", code, cwd=tmp_path) == "50\n"
 
 
 def test_a_point_is_typed_with_a_comma(mfq, tmp_path):
@@ -92,6 +131,32 @@ def test_a_problem_of_ones_own_gets_a_labelled_bound(mfq, tmp_path):
         (["train", CROWD, "--timesteps", "1,000,000"], "1_000_000"),
         (["train", CROWD, "--set", "steps=1e9"], "over the limit"),
         (["train", CROWD, "--setting", "cohort_size=1e8"], "over the limit"),
+        (
+            ["train", CROWD, "--timesteps", "100.000"],
+            "ambiguous: a point may mark thousands or decimals. Write 100_000",
+        ),
+        (["train", CROWD, "--timesteps", "1.000.000"], "1_000_000"),
+        (["train", CROWD, "--set", "steps=1.000"], "ambiguous"),
+        (["train", CROWD, "--setting", "minibatch=1.024"], "Write 1_024"),
+        (["train", "--config", "dots.toml"], "ambiguous"),
+        (["train", CROWD, "--setting", "shares=1"], "Unknown setting 'shares'"),
+        (["train", CROWD, "--algo", "ppo", "--setting", "may_be_zero=1"], "Unknown setting"),
+        *(
+            (["train", CROWD, "--algo", algo, "--setting", f"{name}=1e9"], "over the limit")
+            for algo, names in {
+                "q": ["particles", "minibatch", "batch_period", "test_policies", "width"],
+                "ppo": ["minibatch", "epochs", "num_envs", "cohort_size", "width"],
+                "sac": ["minibatch", "buffer_size"],
+            }.items()
+            for name in names
+        ),
+        (["train", CROWD, "--algo", "sac", "--setting", "minibatch=1e7"], "Lower num_envs"),
+        (["compare", QUADRATIC, "--episodes", "1e12"], "over the limit"),
+        (["compare", QUADRATIC, "--workers", "1e9"], "over the limit"),
+        (["list", "--import", "./nowhere.py"], "no Python file at"),
+        (["list", "--import", "nowhere"], "or the path of a .py file"),
+        (["list", "--import", ".own"], "is no module"),
+        (["solve", "./faulty.py:Own-v0"], "failed at line 2 of"),
         (["train", CROWD, "--algo", "sac", "--model", "neural"], "Drop it"),
         (["train", "--config", "missing.toml"], "missing.toml"),
         (["train", "--config", "comma.toml"], "decimal comma"),
@@ -105,9 +170,11 @@ def test_a_problem_of_ones_own_gets_a_labelled_bound(mfq, tmp_path):
 def test_a_mistake_gives_one_line_and_leaves_nothing_behind(mfq, tmp_path, arguments, message):
     (tmp_path / "comma.toml").write_text("[parameters]\nhorizon = 1,5\n")
     (tmp_path / "key.toml").write_text("timestep = 5\n")
+    (tmp_path / "dots.toml").write_text("timesteps = 100.000\n")
+    (tmp_path / "faulty.py").write_text("x = 1\ny = z\n")
     code, output, errors = mfq(*arguments)
     assert code != 0 and output == "" and errors.count("\n") == 1 and message in errors
-    assert len(list(tmp_path.iterdir())) == 2
+    assert len(list(tmp_path.glob("[!_]*"))) == 4
 
 
 def test_a_missing_extra_gets_its_install_command(mfq, monkeypatch):

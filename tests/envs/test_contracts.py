@@ -139,6 +139,19 @@ def test_pettingzoo_accepts_the_parallel_view(env_id):
     assert list(rewards.values()) == vector.step(actions)[1].tolist()
 
 
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+def test_copies_of_a_parallel_view_share_their_noise_only_once_it_is_seeded(clone):
+    def copies_agree():
+        return np.array_equal(*(clone(env).reset()[0]["agent_0"] for _ in range(2)))
+
+    env = mf_envs.parallel_env(QUADRATIC, 3)
+    assert not copies_agree()
+    env.reset()
+    assert not copies_agree()
+    env.reset(seed=0)
+    assert copies_agree()
+
+
 @every_problem
 def test_frames_show_the_population_moving(env_id):
     env = gym.make_vec(env_id, 50, steps=5, render_mode="rgb_array")
@@ -146,6 +159,7 @@ def test_frames_show_the_population_moving(env_id):
     (first,) = env.render()
     play(env)
     assert first.dtype == np.uint8 and first.shape == (400, 480, 3)
+    assert len(env.render()) == 50
     assert (first != env.render()[0]).mean() > 0.005
 
 

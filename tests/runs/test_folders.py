@@ -53,6 +53,19 @@ def test_a_baseline_keeps_its_statistics_and_resumes_with_fresh_noise(tmp_path, 
     assert loaded.resume().transitions == 2048 and starts(loaded) != starts(agent)
 
 
+@pytest.mark.parametrize("algo", ["sac", "td3"])
+@pytest.mark.parametrize("buffer_size", [1000, 160], ids=["filling", "wrapped around"])
+def test_a_baseline_resumes_with_its_replay_buffer(tmp_path, algo, buffer_size):
+    settings = {"num_envs": 16, "cohort_size": 8, "buffer_size": buffer_size}
+    agent = Baseline(QUADRATIC, algo=algo, settings=settings, **SHORT).learn(400, lambda progress: progress.round < 3)
+    agent.save(tmp_path)
+    loaded = load(tmp_path)
+    ours, theirs = (each._learner.model.replay_buffer for each in (loaded, agent))
+    assert ours.size() == min(12, buffer_size // 16) and ours.rewards[: ours.size()].all()
+    np.testing.assert_array_equal(ours.observations, theirs.observations)
+    np.testing.assert_array_equal(draws(loaded.resume()), draws(agent.resume()))
+
+
 @pytest.mark.parametrize(
     "name", ["closed-form", "paper", "low-rank", "neural", "neural-planner", "ppo", "a2c", "sac", "td3"]
 )

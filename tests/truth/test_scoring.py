@@ -44,3 +44,15 @@ def test_bad_policies_are_named():
         mf_envs.evaluate(QUADRATIC, mf_envs.solve(QUADRATIC))
     with pytest.raises(ValueError, match="must have shape"):
         mf_envs.evaluate(QUADRATIC, lambda observations: observations[:, 1])
+
+
+def test_a_score_that_stops_at_its_cap_says_so_and_one_that_meets_its_target_does_not():
+    def shaky(observations):
+        return 3 * observations[:, 1:]
+
+    capped, met = (
+        mf_envs.evaluate(PORTFOLIO, policy, steps=2) for policy in (shaky, near_solution(PORTFOLIO, steps=2))
+    )
+    assert capped.stderr > 0.002 and f"cap of {capped.episodes:,} episodes" in capped.notes[-1]
+    assert max(met.stderr, met.exploitability_stderr) <= 0.002 and not met.notes
+    assert not any("cap" in note for note in mf_envs.evaluate(PORTFOLIO, shaky, steps=2, episodes=64).notes)
