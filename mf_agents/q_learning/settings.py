@@ -193,7 +193,7 @@ def _update(task: Task, model: LoopModel, parts: Parts, settings: QSettings, see
             raise ValueError("An update is a name, or an object with step(model, batch).")
         return parts.update
     if parts.update == "newton":
-        return Newton(model)
+        return Newton(model, holds_truth=parts.model == "closed-form")
     if parts.update == "adam":
         if parts.model == "low-rank":
             raise ValueError("The low-rank q needs whole populations, not minibatches. Use stochastic-approximation.")

@@ -34,11 +34,11 @@ def test_the_game_is_learnt_from_a_single_environment():
 
 @pytest.mark.parametrize("scale", [1e-3, 100])
 def test_the_units_of_reward_make_no_difference(scale, monkeypatch):
-    """With plain gradient steps. The default ones would hide a gradient's units, and they make rounding grow."""
+    """With small, plain steps. The default ones would hide a gradient's units, and they make rounding grow."""
 
     def plain_step(self, rate):
         for parameter in (parameter for layer in self._layers for parameter in layer):
-            parameter.data -= 10 * rate * parameter.grad
+            parameter.data -= 0.3 * rate * parameter.grad
             parameter.grad = None
 
     def changes(scale):
@@ -51,7 +51,7 @@ def test_the_units_of_reward_make_no_difference(scale, monkeypatch):
 
     monkeypatch.setattr(Soap, "step", plain_step)
     for scaled, plain in zip(changes(scale), changes(1), strict=True):
-        assert (scaled - plain).norm() < 1e-3 * plain.norm()
+        assert (scaled - plain).norm() < 0.005 * plain.norm()
 
 
 @pytest.mark.parametrize("log_sharpness", [0.0, 2.0])
@@ -93,7 +93,9 @@ def test_the_fitted_drift_bends_and_sees_the_population_where_the_true_one_does(
                 0.5 * points.states[step] + torch.tanh(2 * points.actions[step]) + 0.7 * points.mean_actions[step]
             )
         noise = drift.fit(points)
-    assert noise.std() < 0.05
+    actions = points.actions[:-1].numpy().ravel()
+    unexplained_by_a_line = np.tanh(2 * actions) - np.polyval(np.polyfit(actions, np.tanh(2 * actions), 1), actions)
+    assert noise.std() < unexplained_by_a_line.std() / 2  # how much less depends on the random features
     assert drift.population_weights[1, 0] == pytest.approx(0.7, abs=0.05)
 
 

@@ -1,9 +1,10 @@
-"""The interface of an update."""
+"""The interface of an update, and a model's parameters as one vector."""
 
 from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector
 
 from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import Model
@@ -18,3 +19,13 @@ class Update(Protocol):
 
 def dtype_of(model: Model) -> torch.dtype:
     return next(iter(model.parameters())).dtype
+
+
+def flatten(model: Model) -> Tensor:
+    return parameters_to_vector(model.parameters()).detach().double()
+
+
+def assign(model: Model, flat: Tensor) -> None:
+    parameters = list(model.parameters())
+    for parameter, part in zip(parameters, flat.split([p.numel() for p in parameters]), strict=True):
+        parameter.data.copy_(part.view_as(parameter))

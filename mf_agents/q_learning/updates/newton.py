@@ -13,7 +13,8 @@ from torch.nn.utils import parameters_to_vector
 from mf_agents.common.learner import State
 from mf_agents.q_learning.martingale import Batch, Terms
 from mf_agents.q_learning.models.base import Model
-from mf_agents.q_learning.updates.base import dtype_of
+from mf_agents.q_learning.updates.base import assign, dtype_of, flatten
+from mf_agents.q_learning.updates.moments import MomentCheck
 
 MAX_PARAMETERS = 64
 _CHUNK = 60_000
@@ -23,7 +24,10 @@ _SMALL_STEP = 0.15
 
 
 class Newton:
-    def __init__(self, model: Model) -> None:
+    """`holds_truth` says that some parameters are exact. Only then does a failed check mean a wrong root."""
+
+    def __init__(self, model: Model, holds_truth: bool = False) -> None:
+        self._holds_truth = holds_truth
         count = sum(parameter.numel() for parameter in model.parameters())
         if count > MAX_PARAMETERS:
             raise ValueError(f"Newton's method is for at most {MAX_PARAMETERS} parameters, not {count}. Use adam.")
@@ -33,14 +37,20 @@ class Newton:
         agents = batch.reward_rates.shape[2]
         kept = min(agents, max(agents // 50, _SUBSAMPLE // batch.reward_rates[..., 0].numel(), 1))
         sample = batch.first_agents(kept)
-        weigh, start = _Weights(sample), _flat(model)
+        weigh, start = _Weights(sample), flatten(model)
+        check = MomentCheck(model, sample, weigh) if self._holds_truth else None
         if not self._jacobian.any():
             _find_first_root(model, sample, weigh)
+            if check:
+                check.mend(0 * start)
+            start = flatten(model)
         for _ in range(4):
             residual, means = _conditions(model, batch, weigh)
             jacobian = self._jacobian + _jacobian(model, sample, weigh) * agents / kept
-            if _move(model, jacobian, residual + self._jacobian @ (_flat(model) - start)) < _SMALL_STEP:
+            if _move(model, jacobian, residual + self._jacobian @ (flatten(model) - start)) < _SMALL_STEP:
                 break
+        if check:
+            check.mend(start)
         self._jacobian = jacobian
         return means
 
@@ -81,20 +91,20 @@ def _find_first_root(model: Model, sample: Batch, weigh: _Weights) -> None:
     A start with the wrong signs can lead to a false root, so zero is tried too. A false root meets only its own
     test functions, while the true one also meets those of the start.
     """
-    start, sample = _flat(model), next(sample.chunks(sample.reward_rates.numel(), dtype_of(model)))
+    start, sample = flatten(model), next(sample.chunks(sample.reward_rates.numel(), dtype_of(model)))
     roots, misfits = [], []
     for guess in (start, 0 * start):
-        _assign(model, guess)
+        assign(model, guess)
         for _ in range(20):
             residual, jacobian = _conditions(model, sample, weigh)[0], _jacobian(model, sample, weigh)
             if _move(model, jacobian, residual) < _SMALL_STEP / 3:
                 break
-        roots.append(_flat(model))
+        roots.append(flatten(model))
         increments = sample.terms(model).increments.detach()
-        _assign(model, start)
+        assign(model, start)
         misfits.append(_tested(model, sample.terms(model), weigh(model, sample) * increments).norm())
     better = misfits[1].nan_to_num(torch.inf) < misfits[0].nan_to_num(torch.inf) / 2
-    _assign(model, roots[1] if better else roots[0])
+    assign(model, roots[1] if better else roots[0])
 
 
 def _tested(model: Model, terms: Terms, weighted: Tensor) -> Tensor:
@@ -117,16 +127,16 @@ def _conditions(model: Model, batch: Batch, weigh: _Weights) -> tuple[Tensor, Te
 @torch.no_grad()
 def _jacobian(model: Model, batch: Batch, weigh: _Weights) -> Tensor:
     """The sum of w Z dG/dp, by finite differences. Its error slows the steps, and does not move the root."""
-    centre, dtype = _flat(model), dtype_of(model)
+    centre, dtype = flatten(model), dtype_of(model)
     nudge, jacobian = torch.finfo(dtype).eps ** (1 / 3), torch.tensor(0.0, dtype=torch.float64)
     for chunk in batch.chunks(_CHUNK, dtype):
         base, tests, slopes = chunk.terms(model), [], []
         for direction in torch.eye(len(centre), dtype=torch.float64):
-            _assign(model, centre + nudge * direction)
+            assign(model, centre + nudge * direction)
             moved = chunk.terms(model)
             tests.append((moved.values - base.values + moved.q_values - base.q_values).ravel())
             slopes.append((moved.increments - base.increments).ravel())
-        _assign(model, centre)
+        assign(model, centre)
         weighted = torch.stack(tests) * weigh(model, chunk).ravel()
         jacobian = jacobian + (weighted @ torch.stack(slopes).T).double() / nudge**2
     return jacobian
@@ -134,21 +144,11 @@ def _jacobian(model: Model, batch: Batch, weigh: _Weights) -> Tensor:
 
 def _move(model: Model, jacobian: Tensor, residual: Tensor) -> float:
     """Take a damped step, and return the full step's relative size."""
-    centre = _flat(model)
+    centre = flatten(model)
     if not (jacobian.isfinite().all() and residual.isfinite().all()):
-        _assign(model, centre * torch.nan)  # the loop reports it, and restores the last good parameters
+        assign(model, centre * torch.nan)  # the loop reports it, and restores the last good parameters
         return 0.0
     change = -torch.linalg.pinv(jacobian, rtol=1e-9) @ residual
     size = (change.abs() / centre.abs().clamp(min=1)).max().item()
-    _assign(model, centre + change * _LARGEST_STEP / max(size, _LARGEST_STEP))
+    assign(model, centre + change * _LARGEST_STEP / max(size, _LARGEST_STEP))
     return size
-
-
-def _flat(model: Model) -> Tensor:
-    return parameters_to_vector(model.parameters()).detach().double()
-
-
-def _assign(model: Model, flat: Tensor) -> None:
-    parameters = list(model.parameters())
-    for parameter, part in zip(parameters, flat.split([p.numel() for p in parameters]), strict=True):
-        parameter.data.copy_(part.view_as(parameter))
