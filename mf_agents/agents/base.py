@@ -193,12 +193,13 @@ class Agent:
                 "Score it on its own problem: agent.evaluate()."
             )
         self._take_stock()
-        if difference := self._origin.difference(*identify(env_id, problem)):
-            fix = "agent.evaluate() scores it with its own id and parameters. For this problem, train another."
-            return [f"The agent learnt on {difference}. {fix}", *self._caveats]
-        if difference := task_difference(task, self._units.learner, problem):
-            return [f"The agent learnt on {difference}. Train and score it on the same problem.", *self._caveats]
-        return list(self._caveats)
+        scored = identify(env_id, problem)
+        if difference := self._origin.difference(env_id, scored.keywords, []):
+            fix = "To score it on its own problem, call agent.evaluate(), or mfq evaluate without --set."
+        else:
+            difference = self._origin.difference(*scored) or task_difference(task, self._units.learner, problem)
+            fix = "Train an agent on the problem as it is here."
+        return [f"The agent learnt on {difference}. {fix}"] * bool(difference) + self._caveats
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a run folder. It replaces this run's earlier checkpoint, and another run's only if told to."""

@@ -72,7 +72,7 @@ class _TrainedModel:
         difference = bounds_difference(self._units.learner, problem)
         latest = float(self._observations.high[0])
         if not (difference or self._origin.env_id or np.isclose(latest, problem.horizon)):
-            difference = f"times up to {latest:g} (here horizon={problem.horizon:g})"
+            difference = f"observations whose time goes up to {latest:g} (here horizon={problem.horizon:g})"
         fix = "If a wrapper did that, pass it: as_policy(model, env=env). If not, give evaluate the same keywords."
         return [f"The model learnt on {difference}. {fix}"] * bool(difference) + self._doubts
 

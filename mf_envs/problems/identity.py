@@ -1,5 +1,6 @@
 """Which problem something was made for, as plain data, and how another problem differs from it."""
 
+import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -30,11 +31,20 @@ def plain_keywords(problem: Problem) -> dict[str, Any]:
     """The fields that are made of numbers or text. Defaults too, since a user's class may change its own."""
     keywords = {}
     for field in dataclasses.fields(problem):
-        entries = np.asarray(getattr(problem, field.name), dtype=object)
-        plain = [entry.item() if isinstance(entry, np.generic) else entry for entry in entries.ravel().tolist()]
-        if field.init and all(isinstance(entry, bool | int | float | str) for entry in plain):
-            keywords[field.name] = np.array(plain, dtype=object).reshape(entries.shape).tolist()
+        with contextlib.suppress(TypeError):
+            if field.init:
+                keywords[field.name] = _plain(getattr(problem, field.name))
     return keywords
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "__array__"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, list | tuple | range):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, bool | int | float | str):
+        return float(value) if isinstance(value, float) else value
+    raise TypeError
 
 
 def changed_keywords(before: dict[str, Any], now: dict[str, Any]) -> str:

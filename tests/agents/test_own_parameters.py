@@ -1,8 +1,9 @@
 """An agent knows which problem it learnt on, and says so wherever it meets another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from conftest import CROWD, IMPACT, PORTFOLIO, QUADRATIC, no_warnings
 
@@ -114,3 +115,21 @@ def test_settings_that_agree_with_the_problem_pass():
     with no_warnings():
         agent = QLearning(PORTFOLIO, parameters={"risk_aversion": 3}, settings={"risk_aversion": 3})
     assert agent._learner.model.risk_aversion == 3
+
+
+def test_fields_of_any_kind_leave_an_agent_able_to_score_itself(register):
+    @dataclass(frozen=True, kw_only=True)
+    class Odd(mf_envs.Problem):
+        steps: int = 4
+        squash: object = np.tanh
+        tables: tuple = field(default_factory=lambda: (np.ones((2, 2)), np.ones((2, 3))))
+
+        def initial_states(self, count, rng):
+            return np.zeros((count, 1))
+
+        def terminal_rewards(self, states, population):
+            return {"prize": 0 * self.squash(states[:, 0]) + np.sum(self.tables[1])}
+
+    with no_warnings():
+        agent = QLearning(register(Odd), parameters={"tables": (np.ones(1), np.full(2, 4))})
+        assert agent.evaluate(episodes=64).parts["prize"] == 8
