@@ -49,8 +49,8 @@ def kernel_sums(points: Array, sources: Array, radius: float) -> Array:
     return np.stack([_on_lattice(*pair, radius) for pair in zip(points, sources, strict=True)])
 
 
-def kernel_mean_at(point: Array, sources: Array, radius: float) -> float:
-    """One point `[d]` against sources `[P, d]`: the single environment, where each NumPy call counts."""
+def kernel_mean_at(point: Array, sources: Array, radius: float) -> Array:
+    """`[1]`, for one point `[1, d]` against sources `[P, d]`: the single environment, where each NumPy call counts."""
     gaps = sources - point
     gaps *= gaps
     exponents, shares = _mean_weights(*sources.shape, radius)
@@ -59,7 +59,7 @@ def kernel_mean_at(point: Array, sources: Array, radius: float) -> float:
 
 @functools.lru_cache(maxsize=16)
 def _mean_weights(size: int, dim: int, radius: float) -> tuple[Array, Array]:
-    return np.full(dim, -0.5 / radius**2), np.full(size, 1 / size)
+    return np.full(dim, -0.5 / radius**2), np.full((size, 1), 1 / size)
 
 
 def _pairwise(points: Array, sources: Array, radius: float) -> Array:

@@ -94,7 +94,7 @@ class Recorded:
     def kernel_mean(self, radius: float) -> Array:
         others = self._paths.states[self._step]
         if len(self._states) == 1:
-            return np.array([kernel_mean_at(self._states[0], others[0], radius)])
+            return kernel_mean_at(self._states, others[0], radius)
         groups, size, dim = others.shape
         return kernel_sums(self._states.reshape(groups, -1, dim), others, radius).ravel() / size
 

@@ -94,6 +94,9 @@ class Simulator:
         self.step_index = -1
         self.states = np.empty((0, problem.state_dim))
         self._rng = self._side_rng = np.random.default_rng(0)
+        # glibc gives a step's scratch arrays back to the system, which can double its time, until it has seen
+        # one larger block freed. This one is never touched.
+        np.empty(min(32 * count, 4_000_000))
 
     @property
     def finished(self) -> bool:
@@ -110,8 +113,9 @@ class Simulator:
         self.states, self.step_index = read_only(states), 0
 
     def observations(self) -> Array:
-        observations = np.empty((self.count, 1 + self.problem.state_dim), np.float32)
-        observations[:, 0] = self.problem.horizon if self.finished else self.step_index * self.problem.dt
+        problem, step = self.problem, self.step_index
+        observations = np.empty((self.count, 1 + problem.state_dim), np.float32)
+        observations[:, 0] = problem.horizon if step == problem.steps else step * problem.dt
         observations[:, 1:] = self.states
         return observations
 

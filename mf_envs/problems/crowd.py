@@ -55,7 +55,7 @@ class CrowdAversion(Problem):
     )
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
-        return np.tile(self.start, (count, 1))
+        return np.full((count, 2), self.start)
 
     def noise(
         self, time: float, states: Array, actions: Array, population: Population, rng: np.random.Generator

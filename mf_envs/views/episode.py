@@ -61,6 +61,8 @@ class Episode:
         self.public_record = problem.public_record(cohort_size)
         self._rendering = render_mode is not None
         self._trail: list[Array] = []
+        # Only for a view whose wrappers are being checked, since keeping arrays slows a large step.
+        self.keeps_outcome = False
         self.outcome: Outcome | None = None
 
     def reset(self, rng: np.random.Generator, forget: bool) -> Array:
@@ -74,7 +76,9 @@ class Episode:
         if not 0 <= simulator.step_index < problem.steps:
             simulator.check_started()
             raise ResetNeeded(f"The episode ended after its {problem.steps} steps. Call reset() first.")
-        outcome = self.outcome = simulator.advance(simulator.checked_actions(actions, shape))
+        outcome = simulator.advance(simulator.checked_actions(actions, shape))
+        if self.keeps_outcome:
+            self.outcome = outcome
         info, rewards = {"reward_rate": outcome.rates}, outcome.rates * problem.dt
         if outcome.terminal_parts is not None:
             info["terminal_reward"] = outcome.terminal_rewards
@@ -102,6 +106,8 @@ class UnderWrappers:
     _episode: Episode
 
     def last_step(self) -> LastStep:
+        """Steps are kept from the first call on."""
+        self._episode.keeps_outcome = True
         simulator, outcome = self._episode.simulator, self._episode.outcome
         if outcome is None:
             return LastStep(simulator.observations())
