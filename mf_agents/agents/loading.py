@@ -4,6 +4,8 @@ import dataclasses
 import os
 from typing import Any
 
+import numpy as np
+
 from mf_agents.agents.base import Agent
 from mf_agents.agents.origin import Origin
 from mf_agents.agents.q_agent import PART_NAMES, QLearning
@@ -31,13 +33,14 @@ def load(
     folder, own = RunFolder(path), {"model": model, "estimator": estimator, "update": update}
     state = folder.read()
     with folder.reporting_damage(CHECKPOINT):
-        config, task = RunConfig.from_dict(state["config"]), _stored_task(state)
+        config = RunConfig.from_dict(state["config"])
         if ":" in (config.env or ""):  # Gymnasium would import the module before the colon
             raise ValueError("A stored id names no module.")
     if isinstance(env, str):
         raise ValueError("env must be an environment object, not an id. A run that was given an id needs no env.")
     given = None if env is None else Origin.of(env, None)
     with folder.reporting_damage(CHECKPOINT):
+        task = _stored_task(state, config, given)
         units, caveats = stored_units(state, task, given.lanes if given else None)
     if given:
         _check_fits(given, task, units)
@@ -80,9 +83,14 @@ def load(
     return agent
 
 
-def _stored_task(state: State) -> Task:
+def _stored_task(state: State, config: RunConfig, given: Origin | None) -> Task:
     stored = state["task"]
     bounds = tuple(stored["action_low"]), tuple(stored["action_high"])
+    if not np.isfinite(bounds).all():  # it learnt through ClipAction, which hid the problem's own
+        if bound := config.parameters.get("action_bound"):
+            bounds = (-bound,) * len(bounds[0]), (bound,) * len(bounds[0])
+        elif given:
+            bounds = given.task(1).action_low, given.task(1).action_high
     return Task(PublicRecord(**stored["record"]), stored["state_dim"], *bounds)
 
 

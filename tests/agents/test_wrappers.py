@@ -15,6 +15,7 @@ from stable_baselines3.common.monitor import Monitor
 
 import mf_envs
 from mf_agents import Baseline, CohortVecEnv, QLearning, load
+from mf_agents.runs.checkpoint import read_state, write_state
 
 OBSERVATIONS = np.column_stack([np.zeros(64), np.linspace(-1, 1, 64)])
 
@@ -140,6 +141,17 @@ def test_a_stored_run_that_learnt_in_a_wrappers_units_is_scored_in_the_problems(
         actions = agent.predict(OBSERVATIONS, deterministic=True)[0]
         np.testing.assert_allclose(10 * actions.mean(), agent.sample(OBSERVATIONS, None)[0].mean(), atol=1e-4)
     assert known.learn(640).evaluate(episodes=4096).exploitability < 0.1
+
+
+def test_a_stored_run_with_the_infinite_bounds_of_clip_action_goes_on(tmp_path):
+    state = read_state(ROOT / "tests" / "runs" / "format_1" / "closed-form" / "checkpoint.npz")
+    state["task"] |= {"action_low": [-np.inf], "action_high": [np.inf]}
+    with (tmp_path / "checkpoint.npz").open("wb") as file:
+        write_state(file, state)
+    with no_warnings():
+        agent = load(tmp_path, env=vector.ClipAction(gym.make_vec(PORTFOLIO, 64, cohort_size=16, steps=3)))
+        assert not any("learnt on" in note for note in agent.evaluate(episodes=64).notes)
+    assert agent.learn(192).transitions > load(tmp_path).transitions
 
 
 class Shifted(gym.Wrapper):
