@@ -58,7 +58,8 @@ def problem_class(env_id: str) -> type[Problem]:
 
 def make_problem(env_id: str, /, **parameters: Any) -> Problem:
     """The problem that `gym.make` would play, with any keywords that the id was registered with."""
-    problem, registered = problem_class(env_id), gym.spec(resolve_id(env_id)).kwargs
+    registered = gym.spec(resolve_id(env_id)).kwargs
+    problem = _loaded(registered["problem"])
     fields = {field.name: registered[field.name] for field in dataclasses.fields(problem) if field.name in registered}
     return build_problem(problem, fields | parameters)
 

@@ -15,6 +15,7 @@ from mf_agents.baselines.settings import (
 )
 from mf_agents.common.learner import Task
 from mf_agents.common.settings import check_limits, override, warn_of_unused
+from mf_agents.common.wrappers import is_vector
 from mf_agents.runs.config import RunConfig
 from mf_envs.checks import as_choice, as_objective, check_storage
 
@@ -45,7 +46,7 @@ class Baseline(Agent):
         check_limits(asked)
         task, unused = origin.task(asked.cohort_size), unused_settings(algo)
         if origin.lanes:
-            if not hasattr(env, "num_envs"):
+            if not is_vector(env):
                 raise ValueError(
                     "A Baseline takes an id or gym.make_vec(id, ...). For gym.make, use Stable-Baselines3 itself."
                 )

@@ -93,7 +93,7 @@ class _TrainedModel:
                 "Use VecNormalize in its place, or score an object of your own with sample(observations, rng)."
             )
         # Stable-Baselines3 clips to its own space, so the map holds within that alone.
-        self._units = Units(origin.lanes.action_map, origin.lanes.action_map, origin.lanes.narrowed)
+        self._units = Units.of_wrapper(origin.lanes)
         self._origin = origin.without_env()
 
     def _check_statistics(self, model: Any, normalize: Any) -> None:

@@ -27,6 +27,11 @@ class Units:
         plain = ActionMap.unchanged(task.action_low, task.action_high)
         return cls(plain, lanes.action_map, lanes.narrowed) if lanes else cls(plain, plain)
 
+    @classmethod
+    def of_wrapper(cls, lanes: Lanes) -> "Units":
+        """For a learner that acts in its environment's own units."""
+        return cls(lanes.action_map, lanes.action_map, lanes.narrowed)
+
     def in_problem(self, actions: Array, log_probs: Array | None) -> tuple[Array, Array | None]:
         if self.clips:
             actions = actions.clip(self.learner.low, self.learner.high)
@@ -47,8 +52,8 @@ def stored_units(state: State, task: Task, lanes: Lanes | None) -> tuple[Units, 
         maps = (ActionMap(**{name: tuple(row) for name, row in stored[key].items()}) for key in ("learner", "env"))
         units = Units(next(maps), next(maps), stored["clips"])
     elif lanes and np.allclose(bounds, [lanes.action_map.low, lanes.action_map.high]):
-        units = Units(lanes.action_map, lanes.action_map, lanes.narrowed)
-    elif bound and np.isfinite(bounds).all():
+        units = Units.of_wrapper(lanes)
+    elif bound:
         whole = np.full(task.action_dim, bound)
         if not units.learner.reaches(-whole, whole):
             guess = ActionMap.unchanged(-whole, whole).stretched_over(*bounds)

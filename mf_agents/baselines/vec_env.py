@@ -8,7 +8,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mf_agents.common.environments import final_step
-from mf_agents.common.wrappers import public_record
+from mf_agents.common.wrappers import is_vector, public_record
 from mf_envs.checks import as_objective
 from mf_envs.interface import Array
 
@@ -21,7 +21,7 @@ class CohortVecEnv(VecEnv):
     """
 
     def __init__(self, env: Any, objective: str = "mfg") -> None:
-        if not hasattr(env, "num_envs"):
+        if not is_vector(env):
             raise ValueError("CohortVecEnv wraps a vector environment: gym.make_vec(id, num_envs=...).")
         self.env, self.public_record = env, public_record(env)
         self._planner = as_objective(objective) == "mfc"

@@ -197,10 +197,7 @@ def _compare(options: Namespace) -> Output:
     counts: dict[str, Any] = {
         name: parse_count(name, getattr(options, name)) for name in ("seeds", "timesteps", "episodes")
     }
-    keywords, workers = (
-        _keywords(resolve_id(options.envs[0]), options.set),
-        _workers(options),
-    )
+    keywords, workers = _keywords(resolve_id(options.envs[0]), options.set), _workers(options)
 
     from mf_agents.experiments.compare import Comparison, compare
 

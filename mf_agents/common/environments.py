@@ -76,6 +76,7 @@ class Lanes:
         self.task = dataclasses.replace(self.task, action_low=learner_map.low, action_high=learner_map.high)
         self.learner_map, self._next_start = learner_map, None
         self._converts = self.narrowed or learner_map != self.action_map
+        self._action_room = 1e-4 * np.ptp(learner_map.reach, axis=0)
 
     def reset(self, seed: int | None = None) -> tuple[Array, dict[str, Any]]:
         observations, self._next_start, self._step = self._next_start, None, 0
@@ -150,7 +151,7 @@ class Lanes:
             raise ValueError(f"{self.wrappers.suspects} changes the observations. {_SEE_AS_IT_IS}")
 
     def _check_actions(self, meant: Array, applied: Array | None) -> None:
-        if applied is None or (np.abs(applied - meant) > 1e-4 * np.ptp(self.learner_map.reach, axis=0)).any():
+        if applied is None or (np.abs(applied - meant) > self._action_room).any():
             raise ValueError(f"{self.wrappers.suspects} changes the actions. {_ACT_AS_IT_IS}")
 
     def _rewards_to_learn(self, given: Array, rates: Array, terminal: Any) -> Array:

@@ -64,7 +64,7 @@ class Wrappers:
                 names += re.findall(r"<(\w+)(?=<[^<>]*<|<\w+ instance)", text)
         return [name for name in dict.fromkeys(names) if name not in _ADDED_BY_MAKE]
 
-    @property
+    @functools.cached_property
     def suspects(self) -> str:
         names = [name for name in self.names if name not in _WATCHERS] or self.names
         return " or ".join(names) or "This environment"

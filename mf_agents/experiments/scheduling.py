@@ -88,9 +88,10 @@ def _on_dask(function: Callable[[Job], Result], jobs: Sequence[Job], scheduler: 
                     f"Start some (dask worker {scheduler}), or stop this and drop --scheduler."
                 )
             had_workers = has_workers
-            if not any(future.done() for future in futures):
+            done = [future for future in futures if future.done()]
+            if not done:
                 time.sleep(_PATIENCE)
-            for future in [future for future in futures if future.done()]:
+            for future in done:
                 job = futures.pop(future)
                 try:
                     yield job, future.result()
