@@ -7,13 +7,15 @@ import sys
 import tempfile
 from pathlib import Path
 
-SCORE_THE_CROWD = """
+USE_THE_TRUTHS = """
 import pathlib, mf_agents, mf_envs
 for package in (mf_envs, mf_agents):
     folder = pathlib.Path(package.__file__).parent
     assert folder.parent.name == "site" and (folder / "py.typed").exists(), folder
 score = mf_envs.evaluate("CrowdAversion-v0", lambda observations: 0 * observations[:, 1:], episodes=512)
 assert 300 < score.regret < 360, score
+for name in ("Congestion", "Kuramoto", "Tournament", "Flocking", "Savings"):
+    assert mf_envs.solve(f"{name}-v0", "mfc").reward >= mf_envs.solve(f"{name}-v0", "mfg").reward
 """
 
 with tempfile.TemporaryDirectory() as scratch:
@@ -25,8 +27,8 @@ with tempfile.TemporaryDirectory() as scratch:
 
     run("-m", "build", "--wheel", "--outdir", scratch, Path(__file__).resolve().parent.parent)
     run("-m", "pip", "install", "--quiet", "--no-deps", "--target", site, *Path(scratch).glob("*.whl"))
-    run("-c", SCORE_THE_CROWD)
-    assert not cache.exists(), "The wheel lacks the crowd's solution, so it was solved again."
+    run("-c", USE_THE_TRUTHS)
+    assert not cache.exists(), "The wheel lacks a shipped solution, so it was solved again."
     result = json.loads(run(site / "bin" / "mfq", "train", "MeanVariancePortfolio-v0", "--set", "steps=20", "--json"))
     assert result["errors"]["E_psi"] < 0.05, result
 print("The wheel works.")

@@ -1,4 +1,10 @@
-"""A problem of your own: one class, and one call to register it."""
+"""A problem of your own: one class, and one call to register it.
+
+mfq check examples/own_problem.py:Commute-v0
+mfq solve examples/own_problem.py:Commute-v0
+mfq train examples/own_problem.py:Commute-v0 --out runs/commute
+mfq plot runs/commute --import examples/own_problem.py
+"""
 
 from dataclasses import dataclass
 
@@ -27,13 +33,15 @@ class Commute(mf_envs.Problem):
     def terminal_rewards(self, states, population):
         return {"lateness": -2 * (states[:, 0] - self.work) ** 2}
 
+    def state_names(self):
+        return ["position"]
+
 
 mf_envs.register("Commute-v0", Commute)
 
 if __name__ == "__main__":
-    from mf_agents import QLearning, exploitability_bound
+    from mf_agents import QLearning
 
     agent = QLearning("Commute-v0", objective="mfg", seed=0).learn(100_000)
     score = mf_envs.evaluate("Commute-v0", agent)
-    bound = exploitability_bound("Commute-v0", agent, timesteps=150_000)
-    print(f"reward {score.reward:.3f}, exploitability at least {bound.lower_bound:.3f}")
+    print(f"reward {score.reward:.3f}, regret {score.regret:.3f}, exploitability {score.exploitability:.3f}")

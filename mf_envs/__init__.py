@@ -6,6 +6,7 @@ Importing this package registers its ids. The names in `__all__` are its public 
 from typing import Any
 
 from mf_envs import checks, registry
+from mf_envs.checking import check_problem
 from mf_envs.interface import Policy, PublicRecord
 from mf_envs.populations import Population
 from mf_envs.problems.base import Problem
@@ -22,6 +23,7 @@ __all__ = [
     "PublicRecord",
     "Score",
     "Solution",
+    "check_problem",
     "evaluate",
     "parallel_env",
     "register",

@@ -27,7 +27,7 @@ def choose_company(
         return OwnCohort(cohort_size)
     if isinstance(population, str):
         if size is not None:
-            raise ValueError(f"population={population!r} is the exact, infinite one. Drop population_size.")
+            raise ValueError(f"population={population!r} is the solver's own. Drop population_size.")
         from mf_envs.truth.solving import solution_company
 
         return solution_company(problem, as_objective(population))
@@ -46,7 +46,14 @@ def choose_company(
 def record_paths(problem: Problem, policy: PolicyLike, groups: int, size: int, rng: np.random.Generator) -> Paths:
     """Let `groups` cohorts of `size` agents play one episode."""
     played = max(size, 2)  # a cohort of one would have nobody to meet
-    simulator = Simulator(problem, groups * played, OwnCohort(played), add=None)
+    paths = record_episode(Simulator(problem, groups * played, OwnCohort(played), add=None), policy, rng)
+    arrays = paths.states, paths.actions
+    return Paths(*(array.reshape(len(array), groups, played, -1)[:, :, :size] for array in arrays))
+
+
+def record_episode(simulator: Simulator, policy: PolicyLike, rng: np.random.Generator) -> Paths:
+    """All the simulator's agents, as one group."""
+    problem = simulator.problem
     simulator.reset(rng)
     states = np.empty((problem.steps + 1, simulator.count, problem.state_dim))
     actions = np.zeros((problem.steps + 1, simulator.count, problem.action_dim))
@@ -54,7 +61,7 @@ def record_paths(problem: Problem, policy: PolicyLike, groups: int, size: int, r
     for step in range(problem.steps):
         actions[step] = simulator.play(policy, rng)[0].actions
         states[step + 1] = simulator.states
-    return Paths(*(array.reshape(len(array), groups, played, -1)[:, :, :size] for array in (states, actions)))
+    return Paths(states[:, None], actions[:, None])
 
 
 class FixedPaths(Company):

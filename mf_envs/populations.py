@@ -7,6 +7,7 @@ import numpy as np
 
 from mf_envs.interface import Array, read_only
 from mf_envs.kernels import kernel_mean_at, kernel_sums
+from mf_envs.pairs import PairFunction, pair_means, pair_means_within
 
 
 class Population(Protocol):
@@ -26,6 +27,32 @@ class Population(Protocol):
     def average(self, function: Callable[[Array, Array], Array]) -> Array:
         """`[N, ...]`: the mean over the others of `function(states, actions)`, which works row by row."""
 
+    def pairwise(self, function: PairFunction) -> Array:
+        """`[N, ...]`: the mean over the others of `function(own_states, other_states)`.
+
+        The two broadcast against each other, with the coordinate on the last axis, so write `own[..., 0]`.
+        """
+
+
+def row_values(function: Callable[[Array, Array], Array], states: Array, actions: Array, agents: int) -> Array:
+    """`function` on the others `[B, P, .]`, as `[B, P, ...]`, for `agents` who ask in each group.
+
+    It may use an earlier answer, such as `mean_state`, and then needs as many rows at a time as that has.
+    """
+
+    def on(rows: slice | Array) -> Array:
+        values = np.asarray(function(*(read_only(a[:, rows].reshape(-1, a.shape[2])) for a in (states, actions))))
+        return values.reshape(len(states), -1, *values.shape[1:])
+
+    size = states.shape[1]
+    try:
+        return on(slice(None))
+    except ValueError:
+        if size == agents:
+            raise
+    chunks = [on(np.arange(first, first + agents) % size) for first in range(0, size, agents)]
+    return np.concatenate(chunks, axis=1)[:, :size]
+
 
 class Cohorts:
     """Each agent meets the rest of its block of `size` consecutive agents."""
@@ -36,7 +63,8 @@ class Cohorts:
 
     def _mean_of_others(self, values: Array) -> Array:
         grouped = values.reshape(-1, self._size, *values.shape[1:])
-        others = np.add.reduce(grouped, axis=1, keepdims=True, dtype=np.float64) - grouped
+        kind = np.complex128 if values.dtype.kind == "c" else np.float64
+        others = np.add.reduce(grouped, axis=1, keepdims=True, dtype=kind) - grouped
         others *= 1 / (self._size - 1)
         return others.reshape(values.shape)
 
@@ -57,6 +85,9 @@ class Cohorts:
     def average(self, function: Callable[[Array, Array], Array]) -> Array:
         return self._mean_of_others(function(self._states, self._actions))
 
+    def pairwise(self, function: PairFunction) -> Array:
+        return pair_means_within(function, self._states.reshape(-1, self._size, self._states.shape[1]))
+
 
 class Paths:
     """Whole episodes of `P` others, for each of `B` groups: states and actions `[steps + 1, B, P, .]`."""
@@ -74,14 +105,14 @@ class Paths:
 
 
 class Recorded:
-    """One step of `Paths`. There is a group for each agent, or one group for all."""
+    """One step of `Paths`. The agents are dealt to its groups in equal blocks."""
 
     def __init__(self, paths: Paths, step: int, states: Array) -> None:
         self._paths, self._step, self._states = paths, step, states
 
     def _for_each_agent(self, values: Array) -> Array:
         count = len(self._states)
-        return values if len(values) == count else np.repeat(values, count, axis=0)
+        return values if len(values) == count else np.repeat(values, count // len(values), axis=0)
 
     @property
     def mean_state(self) -> Array:
@@ -100,6 +131,9 @@ class Recorded:
 
     def average(self, function: Callable[[Array, Array], Array]) -> Array:
         states, actions = self._paths.states[self._step], self._paths.actions[self._step]
-        groups, size, _ = states.shape
-        values = function(*(read_only(rows.reshape(groups * size, -1)) for rows in (states, actions)))
-        return self._for_each_agent(values.reshape(groups, size, *values.shape[1:]).mean(axis=1))
+        values = row_values(function, states, actions, len(self._states) // len(states))
+        return self._for_each_agent(values.mean(axis=1))
+
+    def pairwise(self, function: PairFunction) -> Array:
+        others = self._paths.states[self._step]
+        return pair_means(function, self._states.reshape(len(others), -1, others.shape[2]), others)

@@ -12,6 +12,7 @@ from mf_envs.checks import check_keywords, unknown_name, warn
 from mf_envs.problems.base import Problem
 from mf_envs.problems.definition import check_definition
 from mf_envs.problems.identity import is_built_in
+from mf_envs.problems.independence import warn_of_ties
 from mf_envs.problems.probing import check_among_others, check_shapes
 from mf_envs.user_code import import_user_module
 
@@ -21,13 +22,18 @@ BUILT_IN = {
     "LinearQuadratic-v0": "mf_envs.problems.linear_quadratic:LinearQuadratic",
     "PriceImpact-v0": "mf_envs.problems.price_impact:PriceImpact",
     "SystemicRisk-v0": "mf_envs.problems.systemic_risk:SystemicRisk",
+    "Congestion-v0": "mf_envs.problems.congestion:Congestion",
+    "Kuramoto-v0": "mf_envs.problems.kuramoto:Kuramoto",
+    "Tournament-v0": "mf_envs.problems.tournament:Tournament",
+    "Flocking-v0": "mf_envs.problems.flocking:Flocking",
+    "Savings-v0": "mf_envs.problems.savings:Savings",
 }
 _SINGLE_VIEW = "mf_envs.views.single:MeanFieldEnv"
 _VECTOR_VIEW = "mf_envs.views.vector:MeanFieldVectorEnv"
 
 
 def register(env_id: str, problem: type[Problem] | str) -> None:
-    """Give a `Problem` subclass, or its `"module:Class"` name, an id such as `"Flocking-v0"`."""
+    """Give a `Problem` subclass, or its `"module:Class"` name, an id such as `"Commute-v0"`."""
     if not isinstance(problem, str):
         if not (isinstance(problem, type) and issubclass(problem, Problem)):
             raise TypeError(f"register takes a subclass of mf_envs.Problem, not {problem!r}.")
@@ -78,6 +84,7 @@ def build_problem(
     check_shapes(instance)
     if not is_built_in(instance):
         check_among_others(instance, alone, hidden_agents)
+        warn_of_ties(instance)
     return instance
 
 

@@ -12,6 +12,7 @@ from mf_envs.interface import Array, PolicyLike, read_only
 from mf_envs.populations import Cohorts, Population
 from mf_envs.problems.base import Problem
 from mf_envs.problems.faults import check_finite, check_parts, explain_write
+from mf_envs.problems.layout import limits_of
 
 
 class Company:
@@ -92,6 +93,12 @@ class Simulator:
     ) -> None:
         self.problem, self.count, self.company, self._add = problem, count, company, add
         self.step_index = -1
+        low, high = self.limits = limits_of(problem)
+        # Actions no longer than this are inside the limits. Limits that are all alike clip faster as two numbers.
+        safe = float(min(-low.max(), high.min()))
+        self._safe_squared_length = safe * abs(safe)
+        self._clip_to = (low[0], high[0]) if np.ptp(self.limits, axis=1).max() == 0 else (low, high)
+        self._confines = type(problem).confine is not Problem.confine
         self.states = np.empty((0, problem.state_dim))
         self._rng = self._side_rng = np.random.default_rng(0)
         # glibc gives a step's scratch arrays back to the system, which can double its time, until it has seen
@@ -107,10 +114,15 @@ class Simulator:
         seeds = np.random.SeedSequence(source.integers(2**63, size=2).tolist()).spawn(2)
         self._rng, self._side_rng = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
         self.company.begin(self._side_rng, forget)
-        states = np.array(self.problem.initial_states(self.count, self._rng), np.float64)
+        self.start(self._rng)
+
+    def start(self, rng: np.random.Generator) -> None:
+        """Begin an episode whose noise is drawn from `rng` itself."""
+        self._rng = rng
+        states = np.array(self.problem.initial_states(self.count, rng), np.float64)
         if not math.isfinite(_squared_length(states)):
             check_finite(self.problem, {"initial_states()": states}, 0.0, states)
-        self.states, self.step_index = read_only(states), 0
+        self.states, self.step_index = read_only(self._confined(states, 0.0)), 0
 
     def observations(self) -> Array:
         problem, step = self.problem, self.step_index
@@ -124,14 +136,14 @@ class Simulator:
             raise ResetNeeded("No episode has begun. Call reset() first.")
 
     def checked_actions(self, actions: object, shape: tuple[int, ...]) -> Array:
-        """`[count, d_a]`, clipped to the bound."""
-        array, bound = as_array("The action", actions, shape), self.problem.action_bound
+        """`[count, d_a]`, clipped to the limits."""
+        array = as_array("The action", actions, shape)
         # One cheap number rules out NaN, infinity and, for a few agents, the need to clip.
         squares = _squared_length(array)
-        if not squares <= bound * bound:
+        if not squares <= self._safe_squared_length:
             if not math.isfinite(squares):
                 as_finite_array("The action", array, shape)
-            array.clip(-bound, bound, out=array)
+            array.clip(*self._clip_to, out=array)
         return array.reshape(self.count, -1)
 
     def advance(self, actions: Array) -> Outcome:
@@ -156,9 +168,10 @@ class Simulator:
             actions, log_probs = drawn
         else:
             actions, log_probs = policy(observations), None
+        actions = self.checked_actions(actions, (self.count, self.problem.action_dim))
         if log_probs is not None:
             log_probs = as_finite_array("The policy's log_probs", log_probs, (self.count,))
-        return self.advance(self.checked_actions(actions, (self.count, self.problem.action_dim))), log_probs
+        return self.advance(actions), log_probs
 
     def peek(self, step: int, states: Array, actions: Array) -> tuple[Array, Outcome]:
         """A transition that leaves the episode, and its noise, as they were."""
@@ -181,7 +194,15 @@ class Simulator:
         if not math.isfinite(_squared_length(moved) + _squared_length(rates)):
             check_finite(problem, {"drift()": drift, "noise()": noise}, time, states, actions)
             check_parts(problem, "reward_rates", parts, time, states, actions)
+        if self._confines:
+            moved = self._confined(moved, time)
         return moved, Outcome(actions, parts, rates)
+
+    def _confined(self, states: Array, time: float) -> Array:
+        confined = np.array(self.problem.confine(states), np.float64)
+        if not math.isfinite(_squared_length(confined)):
+            check_finite(self.problem, {"confine()": confined}, time, states)
+        return confined
 
     def _terminal(self, states: Array, idle: Array) -> tuple[dict[str, Array], Any]:
         problem = self.problem

@@ -1,4 +1,5 @@
 import contextlib
+import dataclasses
 import os
 import subprocess
 import sys
@@ -16,8 +17,9 @@ from mf_envs.registry import BUILT_IN
 
 ROOT = Path(__file__).parent.parent
 IDS = list(BUILT_IN)
-PORTFOLIO, CROWD, QUADRATIC, IMPACT, SYSTEMIC = IDS
+PORTFOLIO, CROWD, QUADRATIC, IMPACT, SYSTEMIC, CONGESTION, KURAMOTO, TOURNAMENT, FLOCKING, SAVINGS = IDS
 SCALAR_IDS = [PORTFOLIO, QUADRATIC, IMPACT, SYSTEMIC]
+INHERITED = [field.name for field in dataclasses.fields(mf_envs.Problem)]
 MFQ = [sys.executable, "-m", "mf_agents.cli"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
@@ -58,6 +60,21 @@ def register():
     yield add
     for env_id in set(gym.registry) - before:
         del gym.registry[env_id]
+
+
+def own_problem(**members):
+    """A user's class with these hooks and defaults. Without any, it takes ten steps from N(0, 1)."""
+    members = {"steps": 10, "initial_states": lambda self, n, rng: rng.normal(0, 1, (n, self.state_dim))} | members
+    fields = {name: type(value) for name, value in members.items() if name in INHERITED}
+    return dataclasses.dataclass(frozen=True, kw_only=True)(
+        type("Mine", (mf_envs.Problem,), members | {"__annotations__": fields})
+    )
+
+
+@pytest.fixture
+def no_solver(monkeypatch):
+    """For tests of a reward alone, which need not wait for a solve."""
+    monkeypatch.setattr("mf_envs.truth.solving.MAX_COORDINATES", 0)
 
 
 @contextlib.contextmanager

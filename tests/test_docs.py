@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import sys
 
 import gymnasium as gym
 import pytest
@@ -9,12 +10,13 @@ from conftest import ROOT
 
 from mf_agents import Agent
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.fixture(autouse=True)
 def clean_slate(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["example.py"])
     gym.registry.pop("Commute-v0", None)
     before = set(gym.registry)
     yield
@@ -27,7 +29,8 @@ def clean_slate(tmp_path, monkeypatch):
     [
         ("own_estimator", r"psi \[ ?(\S+)", 0.65, 0.73),
         ("own_model", r"exploitability (\S+)", 0, 0.05),
-        ("own_problem", r"at least (\S+)", 0, 0.1),
+        ("own_problem", r"exploitability (\S+)", 0, 0.1),
+        ("own_returns", r"regret (\S+)", 0, 0.05),
         ("stock_ppo", r"exploitability (\S+)", -0.03, 0.1),
     ],
 )

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from mf_agents.agents.base import Agent, choose_seed
 from mf_agents.agents.origin import Origin
 from mf_agents.baselines.learner import BaselineLearner
@@ -45,6 +47,9 @@ class Baseline(Agent):
         asked = resolved = override(defaults, settings or {})
         check_limits(asked)
         task, unused = origin.task(asked.cohort_size), unused_settings(algo)
+        # Limits that are lopsided were chosen to bind, so all that lies between them stays in reach.
+        if isinstance(asked, OffPolicySettings) and not np.array_equal(task.action_low, np.negative(task.action_high)):
+            resolved = asked = override(asked, {"action_range": 1.0} | (settings or {}))
         if origin.lanes:
             if not is_vector(env):
                 raise ValueError(

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from mf_agents.common.action_units import ActionMap
 from mf_agents.common.environments import Lanes, read_task
@@ -13,6 +12,7 @@ from mf_agents.common.learner import Task
 from mf_agents.common.wrappers import ask_views
 from mf_envs.problems.base import Problem
 from mf_envs.problems.identity import Identity, changed_keywords, identify
+from mf_envs.problems.layout import describe_limits, limits_of
 from mf_envs.problems.probing import same_behaviour
 from mf_envs.registry import make_problem, problem_ids, resolve_id
 
@@ -80,8 +80,7 @@ def task_difference(task: Task, units: ActionMap, problem: Problem) -> str:
 
 
 def bounds_difference(units: ActionMap, problem: Problem) -> str:
-    bounds = np.full(problem.action_dim, problem.action_bound)
-    if units.reaches(-bounds, bounds):
+    if units.reaches(*limits_of(problem)):
         return ""
     low, high = (", ".join(f"{value:.4g}" for value in row) for row in units.reach)
-    return f"actions from {low} to {high} (here action_bound={problem.action_bound:g})"
+    return f"actions from {low} to {high} (here {describe_limits(problem)})"

@@ -8,6 +8,7 @@ import numpy as np
 from mf_agents.common.action_units import ActionMap
 from mf_agents.common.environments import Lanes
 from mf_agents.common.learner import State, Task
+from mf_envs.clipping import without_clipped_entropy
 from mf_envs.interface import Array
 
 
@@ -35,6 +36,8 @@ class Units:
     def in_problem(self, actions: Array, log_probs: Array | None) -> tuple[Array, Array | None]:
         if self.clips:
             actions = actions.clip(self.learner.low, self.learner.high)
+            if log_probs is not None:
+                log_probs = without_clipped_entropy(actions, log_probs, self.learner.low, self.learner.high)
         return self.learner.to_problem(actions), None if log_probs is None else log_probs - self.learner.log_stretch
 
     def in_env(self, actions: Array) -> Array:

@@ -64,7 +64,8 @@ class BaselineLearner:
         self._round, self._rate = 0, settings.learning_rate
         low, high = np.array(task.action_low, np.float32), np.array(task.action_high, np.float32)
         if isinstance(settings, OffPolicySettings):
-            low, high = low * settings.action_range, high * settings.action_range
+            idle = np.clip(np.float32(0), low, high)
+            low, high = (idle + (limit - idle) * settings.action_range for limit in (low, high))
         spaces = SimpleNamespace(
             num_envs=lanes,
             public_record=task.record,
@@ -86,6 +87,9 @@ class BaselineLearner:
         )
         with _own_randomness(self._next_seed("weights")):
             self.model = self._build(algo, lanes)
+        if not self._off_policy:  # a Gaussian that starts on a limit, or beyond it, would be clipped from the first
+            middle = np.where((low < 0) & (high > 0), 0, (low + high) / 2 / self._unit)
+            self.model.policy.action_net.bias.data += torch.as_tensor(middle, dtype=torch.float32)
         self.model.set_logger(Logger(None, []))
         self._policy = SB3Policy(self.model, self._normalize, self._unit)
 

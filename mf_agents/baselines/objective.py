@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from mf_agents.baselines.vec_env import CohortVecEnv
+from mf_envs.clipping import without_clipped_entropy
 from mf_envs.interface import Array
 
 
@@ -40,7 +41,10 @@ class EntropyBonus(BaseCallback):
 
     def _on_step(self) -> bool:
         record = self._cohorts.public_record
-        bonus = -record.temperature * record.dt * (self.locals["log_probs"].cpu().numpy() - self._log_unit)
+        space: Any = self._normalize.action_space
+        log_probs = self.locals["log_probs"].cpu().numpy()
+        log_probs = without_clipped_entropy(self.locals["actions"], log_probs, space.low, space.high)
+        bonus = -record.temperature * record.dt * (log_probs - self._log_unit)
         self.locals["rewards"] += self._normalize.normalize_reward(
             self._cohorts.share(bonus) if self._planner else bonus
         )

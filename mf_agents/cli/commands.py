@@ -1,6 +1,7 @@
 """Each command: from parsed options to a call, and from its result to text and JSON."""
 
 import dataclasses
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -58,6 +59,14 @@ def _list(options: Namespace) -> Output:
     return Output(data, "\n".join(lines[:-1]))
 
 
+def _check(options: Namespace) -> Output:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the check raises those slips
+        keywords = _keywords(options.env, options.set)
+    report = mf_envs.check_problem(options.env, **keywords)
+    return Output(dataclasses.asdict(report), str(report))
+
+
 def _solve(options: Namespace) -> Output:
     keywords, solutions = _keywords(options.env, options.set), {}
     failures: dict[str, str] = {}
@@ -68,7 +77,8 @@ def _solve(options: Namespace) -> Output:
             failures[objective] = str(error)
     if not solutions:
         raise mf_envs.NoSolutionError(" ".join(dict.fromkeys(failures.values())))
-    names = ("objective", "reward", "exploitability", "parts", "statistics", "gap", "notes")
+    names: tuple[str, ...] = ("objective", "reward", "exploitability", "parts", "statistics", "gap", "notes")
+    names += ("error", "exploitability_error")
     data: dict[str, Any] = {key: {name: getattr(found, name) for name in names} for key, found in solutions.items()}
     columns = [
         {
@@ -81,7 +91,10 @@ def _solve(options: Namespace) -> Output:
         for found in solutions.values()
     ]
     rows = [[name, *(number(column[name], 6) for column in columns)] for name in columns[0]]
-    notes = (*(note for found in solutions.values() for note in found.notes), *failures.values())
+    errors = [found.error and max(found.error, found.exploitability_error or 0) for found in solutions.values()]
+    if any(error and error >= 1e-5 for error in errors):
+        rows.append(["the solver's error", *(number(error, 2) for error in errors)])
+    notes = (*dict.fromkeys(note for found in solutions.values() for note in found.notes), *failures.values())
     text = Table(resolve_id(options.env), ["", *map(str.upper, solutions)], rows, notes).text()
     if options.objective:
         return Output(next(iter(data.values())), text)
@@ -147,6 +160,8 @@ def _score_table(score: dict[str, Any]) -> Table:
     rows += [row("exploitability", score["exploitability"], score["exploitability_stderr"])]
     if bound := score.get("exploitability_bound"):
         rows.append(row("exploitability, a lower bound", bound["lower_bound"], bound["stderr"]))
+    if (score["truth_error"] or 0) >= 1e-5:
+        rows.append(["the solver's error", "", number(score["truth_error"], 2)])
     rows += [row(*statistic) for statistic in score["statistics"].items()]
     return Table(f"Score, over {score['episodes']:,} episodes", ["", "value", "error"], rows, tuple(score["notes"]))
 
@@ -231,6 +246,7 @@ def _reproduce(options: Namespace) -> Output:
 
 COMMANDS: dict[str, Callable[[Namespace], Output]] = {
     "list": _list,
+    "check": _check,
     "train": _train,
     "evaluate": _evaluate,
     "solve": _solve,

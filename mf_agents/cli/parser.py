@@ -53,6 +53,9 @@ def make_parser() -> argparse.ArgumentParser:
 
     command("list", "List the problems and their keywords.", keywords=False)
 
+    add = command("check", "Look for slips in a problem, and say whether it has a ground truth.")
+    add("env", metavar="ID")
+
     add = command("train", "Train an agent into a run folder.")
     add("env", nargs="?", metavar="ID")
     add("--objective", help="mfg, the game (default), or mfc, the planner")

@@ -9,6 +9,7 @@ import numpy as np
 
 from mf_agents.agents.q_agent import QLearning
 from mf_agents.common.learner import one_thread
+from mf_envs.clipping import without_clipped_entropy
 from mf_envs.company import FixedPaths, record_paths
 from mf_envs.interface import Array, PolicyLike, spawn_rng
 from mf_envs.problems.base import Problem
@@ -61,7 +62,9 @@ def _reward(problem: Problem, policy: PolicyLike, others: Company, noise: int) -
     rewards: Array = np.zeros(_GROUP_SIZE)
     for step in range(problem.steps):
         outcome, log_probs = simulator.play(policy, rng)
-        rates = outcome.rates - (0 if log_probs is None else problem.temperature * log_probs)
+        rates = outcome.rates
+        if log_probs is not None:
+            rates = rates - problem.temperature * without_clipped_entropy(outcome.actions, log_probs, *simulator.limits)
         final = 0 if outcome.terminal_parts is None else outcome.terminal_rewards
         rewards += problem.discount**step * (rates * problem.dt + problem.discount * final)
     return float(rewards.mean())

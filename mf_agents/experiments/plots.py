@@ -14,6 +14,7 @@ from mf_agents.experiments.portfolio_truth import NAMES, PortfolioTruth
 from mf_agents.q_learning.models.portfolio import START_PSI, START_THETA
 from mf_agents.runs.folder import FIGURES, going_on_without, replacing
 from mf_envs.company import record_paths
+from mf_envs.problems.layout import action_names, state_names
 from mf_envs.registry import make_problem
 from mf_envs.rendering import COLOUR, draw_population
 
@@ -117,33 +118,25 @@ def _reward_parts(score: mf_envs.Score, truth: mf_envs.Solution | None) -> Figur
 
 def _paths(agent: Agent, truth: mf_envs.Solution | None) -> Figure:
     problem = make_problem(str(agent._config.env), **agent._config.parameters)
-    states = record_paths(problem, agent, 1, 2000, np.random.default_rng(0)).states[:, 0]
-    shown = min(problem.state_dim, 2)
-    figure, axes = _panels(1 + shown)
+    paths = record_paths(problem, agent, 1, 2000, np.random.default_rng(0))
+    states, shown = paths.states[:, 0], min(problem.state_dim, 2)
+    figure, axes = _panels(2 + shown, 4.2)
     draw_population(axes[0], problem, states[:, :40], states[-1, :40])
     axes[0].set(title="Sample paths")
-    times = np.arange(problem.steps + 1) * problem.dt
-    for axis in range(shown):
-        _band(
-            axes[1 + axis],
-            times,
-            states[..., axis].mean(axis=1),
-            states[..., axis].std(axis=1),
-            "learnt",
-            COLOUR,
-        )
+    times, label = np.arange(problem.steps + 1) * problem.dt, f"true {agent._config.objective.upper()}"
+    for axis, name in enumerate(state_names(problem)[:shown]):
+        panel = axes[1 + axis]
+        _band(panel, times, states[..., axis].mean(axis=1), states[..., axis].std(axis=1), "learnt", COLOUR)
         if truth:
-            flow, label = truth.flow, f"true {truth.objective.upper()}"
-            _band(
-                axes[1 + axis],
-                times,
-                flow.mean_states[:, axis],
-                flow.state_stds[:, axis],
-                label,
-                TRUTH_COLOUR,
-            )
-        axes[1 + axis].set(xlabel="time", ylabel=f"$x_{axis + 1}$", title="Mean path, and one standard deviation")
+            _band(panel, times, truth.flow.mean_states[:, axis], truth.flow.state_stds[:, axis], label, TRUTH_COLOUR)
+        panel.set(xlabel="time", title="Mean path, and one standard deviation")
+        panel.set_ylabel(name, parse_math=False)
     axes[1].legend()
+    axes[-1].plot(times[:-1], paths.mean_actions[:-1, 0, 0], color=COLOUR)
+    if truth:
+        axes[-1].plot(times[:-1], truth.flow.mean_actions[:, 0], "--", color=TRUTH_COLOUR)
+    axes[-1].set(xlabel="time", title="Mean action")
+    axes[-1].set_ylabel(action_names(problem)[0], parse_math=False)
     return figure
 
 

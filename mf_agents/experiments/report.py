@@ -92,6 +92,8 @@ def _table(panel: Panel) -> Table:
     if panel.truth:
         figures = panel.truths_regret, panel.truth.exploitability, panel.truth.reward
         rows.append(["truth", *map(number, figures), "-", "-", "-"])
+        if (panel.truth.error or 0) >= 1e-5:
+            notes.append(f"The solver puts the error of its reward at {number(panel.truth.error, 2)}.")
     for algo, results in panel.finished().items():
         finals = [result["final"] for result in results]
         label = algo if all(final["includes_entropy"] for final in finals) else f"{algo} (no density)"
@@ -121,7 +123,15 @@ def _trials_notes(panel: Panel) -> list[str]:
             seeds.setdefault((algo, note), []).append(str(seed))
         for library, version in result.get("versions", {}).items():
             versions.setdefault(library, set()).add(version)
-    notes = [f"{algo}, seed{'s' * (len(ours) > 1)} {', '.join(ours)}: {note}" for (algo, note), ours in seeds.items()]
+    # What every algorithm's score says is about the problem or its truth.
+    algos = [algo for algo, results in panel.finished().items() if results]
+    common = [note for _, note in seeds if len(algos) > 1 and all((algo, note) in seeds for algo in algos)]
+    notes = list(dict.fromkeys([*(panel.truth.notes if panel.truth else ()), *common]))
+    notes += [
+        f"{algo}, seed{'s' * (len(ours) > 1)} {', '.join(ours)}: {note}"
+        for (algo, note), ours in seeds.items()
+        if note not in notes
+    ]
     if mixed := [f"{library} ({', '.join(sorted(seen))})" for library, seen in versions.items() if len(seen) > 1]:
         notes.append(f"These trials ran on different versions of {' and '.join(mixed)}. For one set, use a new --out.")
     return notes

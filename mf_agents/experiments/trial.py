@@ -19,7 +19,7 @@ from mf_agents.common.learner import one_thread
 from mf_agents.experiments.fingerprint import fingerprint
 from mf_agents.runs.config import RunConfig
 from mf_agents.runs.folder import library_versions
-from mf_envs.truth.scoring import NO_DENSITY, NO_SOLVER
+from mf_envs.truth.scoring import NO_DENSITY
 from mf_envs.user_code import import_user_module
 
 IDLE = "do nothing"
@@ -72,7 +72,7 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     return {
         "versions": library_versions(),
         "code": code,
-        "notes": [note for note in dict.fromkeys(notes) if note not in (NO_DENSITY, NO_SOLVER)],  # the table shows both
+        "notes": [note for note in dict.fromkeys(notes) if note != NO_DENSITY],  # the table marks those rows
         "final": curve[-1],
         "curve": curve,
     }

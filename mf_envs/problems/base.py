@@ -4,16 +4,21 @@ import functools
 import math
 import typing
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mf_envs.checks import MAX_DIMENSION, MAX_STEPS, as_count, as_finite_array, as_number
 from mf_envs.interface import Array, PublicRecord
 from mf_envs.populations import Population
 
-HOOKS = ("initial_states", "drift", "noise", "reward_rates", "terminal_rewards", "final_statistics", "landmarks")
+HOOKS = (
+    *("initial_states", "drift", "noise", "confine", "reward_rates", "terminal_rewards", "action_limits"),
+    *("final_statistics", "landmarks", "state_names", "action_names"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +26,8 @@ class Problem(ABC):
     """A mean-field problem. Subclass it as a frozen dataclass: its fields are the environment's keywords.
 
     States are `[N, state_dim]` and actions `[N, action_dim]`. A reward is a dict of named parts, each `[N]`.
-    The arrays that a hook is handed are read-only.
+    The rows may belong to unrelated populations, so a hook works row by row, and asks `population` about the others.
+    The arrays that it is handed are read-only. `state_dim` and `action_dim` are class variables, or properties.
     In the paper, `horizon` is T, `steps` K, `discount_rate` beta, `temperature` gamma and `volatility` sigma.
     """
 
@@ -32,8 +38,18 @@ class Problem(ABC):
     volatility: float = 1.0
     action_bound: float = 10.0
 
-    state_dim: ClassVar[int] = 1
-    action_dim: ClassVar[int] = 1
+    if typing.TYPE_CHECKING:  # so that a subclass may give either a class variable or a property
+
+        @property
+        def state_dim(self) -> int: ...
+
+        @property
+        def action_dim(self) -> int: ...
+
+    else:
+        state_dim: ClassVar[int] = 1
+        action_dim: ClassVar[int] = 1
+
     # Names of fields with a restricted range. A subclass lists only its own.
     positive: ClassVar[tuple[str, ...]] = ("horizon", "temperature", "action_bound")
     non_negative: ClassVar[tuple[str, ...]] = ("discount_rate", "volatility")
@@ -54,6 +70,14 @@ class Problem(ABC):
         shocks *= self.volatility * math.sqrt(self.dt)
         return shocks
 
+    def confine(self, states: Array) -> Array:
+        """Wrap, reflect or clip the first states, and those after each step. This hook may change its array."""
+        return states
+
+    def action_limits(self) -> tuple[ArrayLike, ArrayLike]:
+        """`(low, high)`, each `[action_dim]` or one number for all. Actions are clipped to them."""
+        return np.full(self.action_dim, -self.action_bound), np.full(self.action_dim, self.action_bound)
+
     def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
         """The parts of the running reward r."""
         return {}
@@ -63,12 +87,19 @@ class Problem(ABC):
         return {}
 
     def final_statistics(self, states: Array) -> dict[str, Array]:
-        """Figures `[N]` of the final states, whose means a score reports."""
+        """Figures `[N]` of the final states, whose means a score reports. Of a complex mean it reports the size."""
         return {}
 
     def landmarks(self) -> dict[str, tuple[float, ...]]:
         """Named states to mark in pictures."""
         return {}
+
+    def state_names(self) -> Sequence[str]:
+        """A name for each coordinate, for pictures."""
+        return _numbered("state", self.state_dim)
+
+    def action_names(self) -> Sequence[str]:
+        return _numbered("action", self.action_dim)
 
     @functools.cached_property
     def dt(self) -> float:
@@ -87,8 +118,6 @@ class Problem(ABC):
             value = _as_type(field.name, getattr(self, field.name), hints.get(field.name))
             object.__setattr__(self, field.name, value)
         as_count("steps", self.steps, maximum=MAX_STEPS)
-        for name in ("state_dim", "action_dim"):
-            as_count(name, getattr(self, name), maximum=MAX_DIMENSION)
         for ancestor in type(self).__mro__:
             for name in vars(ancestor).get("positive", ()):
                 if getattr(self, name) <= 0:
@@ -96,6 +125,8 @@ class Problem(ABC):
             for name in vars(ancestor).get("non_negative", ()):
                 if getattr(self, name) < 0:
                     raise ValueError(f"{name} must be zero or more, not {getattr(self, name)}.")
+        for name in ("state_dim", "action_dim"):
+            as_count(name, getattr(self, name), maximum=MAX_DIMENSION)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +153,10 @@ def jump_counts(mean: float, count: int, rng: np.random.Generator) -> Array | No
     # Jumps are rare, so it is faster to draw their total and deal them out. The law is the same.
     total = rng.poisson(mean * count)
     return np.bincount(rng.integers(count, size=total), minlength=count)[:, None] if total else None
+
+
+def _numbered(word: str, count: int) -> list[str]:
+    return [word] if count == 1 else [f"{word} {index + 1}" for index in range(count)]
 
 
 @functools.cache

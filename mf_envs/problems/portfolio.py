@@ -54,3 +54,9 @@ class MeanVariancePortfolio(ScalarProblem):
     def terminal_rewards(self, states: Array, population: Population) -> dict[str, Array]:
         wealth = states[:, 0]
         return {"wealth": wealth, "risk": -self.risk_aversion * (wealth - population.mean_state[:, 0]) ** 2}
+
+    def state_names(self) -> list[str]:
+        return ["wealth"]
+
+    def action_names(self) -> list[str]:
+        return ["investment"]

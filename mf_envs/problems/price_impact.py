@@ -39,3 +39,9 @@ class PriceImpact(ScalarProblem):
 
     def terminal_rewards(self, states: Array, population: Population) -> dict[str, Array]:
         return {"terminal": -self.terminal_cost / 2 * states[:, 0] ** 2}
+
+    def state_names(self) -> list[str]:
+        return ["inventory"]
+
+    def action_names(self) -> list[str]:
+        return ["trading rate"]

@@ -13,6 +13,7 @@ from mf_envs.interface import Array, read_only
 from mf_envs.populations import Cohorts, Paths, Recorded
 from mf_envs.problems.base import Problem
 from mf_envs.problems.faults import explain_write
+from mf_envs.problems.layout import action_names, idle_actions, limits_of, state_names
 
 _AGENTS, _MOMENTS = 32, 64
 _SHAKEN_AGENTS, _COPIES = 4, 128
@@ -26,15 +27,15 @@ class _Slip(NamedTuple):
     moves: bool
 
 
-class _Moment(NamedTuple):
+class Moment(NamedTuple):
     time: float
     states: Array
     actions: Array
 
 
-def check_shapes(problem: Problem) -> None:
+def check_shapes(problem: Problem, count: int | None = None) -> None:
     """Call each function once, since a wrong shape would otherwise broadcast silently."""
-    count, rng = problem.state_dim + problem.action_dim + 1, np.random.default_rng(0)
+    count, rng = count or problem.state_dim + problem.action_dim + 1, np.random.default_rng(0)
 
     def expect(what: str, value: Any, shape: tuple[int, ...]) -> None:
         if np.shape(value) != shape:
@@ -45,12 +46,15 @@ def check_shapes(problem: Problem) -> None:
                 * (what == "noise()")
             )
 
-    states = read_only(np.array(problem.initial_states(count, rng), np.float64))
+    state_names(problem), action_names(problem)
+    states = np.array(problem.initial_states(count, rng), np.float64)
     expect("initial_states()", states, (count, problem.state_dim))
-    actions = read_only(np.zeros((count, problem.action_dim)))
+    states = problem.confine(states)
+    expect("confine()", states, (count, problem.state_dim))
+    states, actions = read_only(np.array(states, np.float64)), read_only(idle_actions(problem, count))
     try:
         with np.errstate(all="ignore"):
-            results = dict(_call_hooks(problem, _Moment(0.0, states, actions), Cohorts(states, actions, count), rng))
+            results = dict(_call_hooks(problem, Moment(0.0, states, actions), Cohorts(states, actions, count), rng))
     except ValueError as error:
         explain_write(problem, error)
         raise
@@ -84,7 +88,7 @@ def behaviour(problem: Problem) -> list[float]:
 
     def figures() -> list[float]:
         weights, sums = np.linspace(1, 2, _AGENTS), np.zeros(3)
-        with _as_far_as_it_goes():
+        with as_far_as_it_goes():
             for moment, _, results in _play(problem):
                 rewards = (sum(results[hook].values()) for hook in ("reward_rates", "terminal_rewards"))
                 rows = moment.states @ np.linspace(1, 2, problem.state_dim), *rewards
@@ -95,19 +99,28 @@ def behaviour(problem: Problem) -> list[float]:
     return first if first == figures() else []  # randomness that is not rng's leaves nothing to compare
 
 
+def moments_of(problem: Problem) -> list[Moment]:
+    """A few agents at moments spread over an episode."""
+    moments = []
+    with as_far_as_it_goes():
+        for moment, _, _ in _play(problem):
+            moments.append(moment)
+    return moments
+
+
 def same_behaviour(first: list[float], second: list[float]) -> bool:
     """With room for another processor's digits."""
     return len(first) == len(second) and bool(np.allclose(first, second, rtol=1e-6, atol=1e-9))
 
 
 @contextlib.contextmanager
-def _as_far_as_it_goes() -> Iterator[None]:
+def as_far_as_it_goes() -> Iterator[None]:
     """A probe's made-up actions may upset a sound problem. Real play reports whatever real agents meet."""
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
         yield
 
 
-def _call_hooks(problem: Problem, moment: _Moment, population: Any, rng: Any) -> Iterator[tuple[str, Any]]:
+def _call_hooks(problem: Problem, moment: Moment, population: Any, rng: Any) -> Iterator[tuple[str, Any]]:
     yield "drift", problem.drift(*moment, population)
     yield "noise", problem.noise(*moment, population, rng)
     yield "reward_rates", problem.reward_rates(*moment, population)
@@ -122,12 +135,12 @@ class _Shared(Recorded):
 
     pairs_rows = False
 
-    def __init__(self, moment: _Moment) -> None:
+    def __init__(self, moment: Moment) -> None:
         super().__init__(Paths(moment.states[None, None], moment.actions[None, None]), 0, moment.states)
         self._rows = moment[1:]
 
     def average(self, function: Callable[[Array, Array], Array]) -> Array:
-        plain, again = (np.array(function(*self._rows), np.float64) for _ in range(2))
+        plain, again = (np.asarray(function(*self._rows)) + 0.0 for _ in range(2))
         turned = function(*(read_only(np.roll(rows, 1, axis=0)) for rows in self._rows))
         if np.array_equal(plain, again, equal_nan=True):
             room = 1e-5 * np.abs(plain[np.isfinite(plain)]).max(initial=0)
@@ -135,13 +148,15 @@ class _Shared(Recorded):
         return super().average(function)
 
 
-def _play(problem: Problem) -> Iterator[tuple[_Moment, str | None, dict[str, Any]]]:
+def _play(problem: Problem) -> Iterator[tuple[Moment, str | None, dict[str, Any]]]:
     """Moments spread over an episode, each with the first hook that paired rows, and with all the hooks' results."""
     rng = np.random.default_rng(0)
     states = np.array(problem.initial_states(_AGENTS, rng), np.float64)
+    low, high = limits_of(problem)
     for step in np.linspace(0, problem.steps - 1, min(max(problem.steps, 2), _MOMENTS)).round():
-        actions = rng.uniform(-0.1, 0.1, (_AGENTS, problem.action_dim)) * problem.action_bound
-        moment = _Moment(float(step) * problem.dt, read_only(states), read_only(actions))
+        actions = rng.uniform(-0.1, 0.1, (_AGENTS, problem.action_dim)) * ((high - low) / 2) + (high + low) / 2
+        states = np.array(problem.confine(states), np.float64)
+        moment = Moment(float(step) * problem.dt, read_only(states), read_only(actions))
         population, results, culprit = _Shared(moment), {}, None
         for hook, result in _call_hooks(problem, moment, population, rng):
             results[hook], culprit = result, culprit or (hook if population.pairs_rows else None)
@@ -152,7 +167,7 @@ def _play(problem: Problem) -> Iterator[tuple[_Moment, str | None, dict[str, Any
 @functools.lru_cache(maxsize=32)
 def _find_slips(problem: Problem) -> list[_Slip]:
     name, moments, slips = type(problem).__name__, [], {}
-    with _as_far_as_it_goes():
+    with as_far_as_it_goes():
         for moment, hook, _ in _play(problem):
             moments.append(moment)
             if hook:
@@ -160,14 +175,14 @@ def _find_slips(problem: Problem) -> list[_Slip]:
                     f"{name}.{hook} gives population.average a function that uses the agents' own arrays, such as "
                     "`states`. That pairs each agent with itself, and not with the others. The function must depend "
                     "on its two arguments alone: take what is the agent's own outside the average, or use "
-                    "kernel_mean.",
+                    "population.pairwise(lambda own, other: ...).",
                     hook in ("drift", "noise"),
                 )
     rng, draws = np.random.default_rng(1), {"initial_states": _starts}
     if moments and type(problem).noise is not Problem.noise:
         draws["noise"] = _shocks
     for hook, pairs in draws.items():
-        with _as_far_as_it_goes():
+        with as_far_as_it_goes():
             if _share_a_draw(pairs(problem, moments, rng)):
                 slips[f"common {hook}"] = _Slip(
                     f"{name}.{hook} gives many agents the same random draw. That is common noise, which is not "
@@ -178,16 +193,16 @@ def _find_slips(problem: Problem) -> list[_Slip]:
     return list(slips.values())
 
 
-def _starts(problem: Problem, moments: list[_Moment], rng: np.random.Generator) -> Iterator[Array]:
+def _starts(problem: Problem, moments: list[Moment], rng: np.random.Generator) -> Iterator[Array]:
     for _ in range(32):
         yield np.array([np.array(problem.initial_states(_SHAKEN_AGENTS * _COPIES, rng)) for _ in range(2)])
 
 
-def _shocks(problem: Problem, moments: list[_Moment], rng: np.random.Generator) -> Iterator[Array]:
+def _shocks(problem: Problem, moments: list[Moment], rng: np.random.Generator) -> Iterator[Array]:
     """Several episodes' worth, since a common jump may be rare."""
     for time, states, actions in moments:
         chosen = rng.choice(_AGENTS, _SHAKEN_AGENTS, replace=False).repeat(_COPIES)
-        moment = _Moment(time, read_only(states[chosen]), read_only(actions[chosen]))
+        moment = Moment(time, read_only(states[chosen]), read_only(actions[chosen]))
         population = _Shared(moment)
         for _ in range(math.ceil(min(max(4 * problem.steps, 200), 2000) / len(moments))):
             yield np.array([np.array(problem.noise(*moment, population, rng)) for _ in range(2)])

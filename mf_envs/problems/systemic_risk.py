@@ -40,3 +40,9 @@ class SystemicRisk(ScalarProblem):
 
     def terminal_rewards(self, states: Array, population: Population) -> dict[str, Array]:
         return {"terminal": -self.terminal_cost / 2 * (population.mean_state - states)[:, 0] ** 2}
+
+    def state_names(self) -> list[str]:
+        return ["log reserve"]
+
+    def action_names(self) -> list[str]:
+        return ["borrowing rate"]

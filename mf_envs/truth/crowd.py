@@ -23,7 +23,8 @@ from mf_envs.simulator import Company
 from mf_envs.truth import crowd_cache
 from mf_envs.truth.crowd_grid import CrowdGrid, Movement, Response
 from mf_envs.truth.crowd_policy import GridPolicy
-from mf_envs.truth.solution import Flow, NoSolutionError, Solution
+from mf_envs.truth.solution import BestRewards, Flow, NoSolutionError, Sampling, Solution
+from mf_envs.truth.storage import SHIPPED, cache_folder
 
 _MAX_EDGE_MASS = 1e-4
 _MAX_SHARE_AT_BOUND = 5e-3
@@ -57,22 +58,19 @@ class _LatticeCompany(Company):
 
 
 class CrowdSolver:
-    cohort_size = 1024
-    max_transitions = 10_000_000
-    shares_noise = False  # paths from one point part ways at the first step
-
     def __init__(self, problem: CrowdAversion) -> None:
         self._problem, self._grid = problem, CrowdGrid(problem)
         self._weights = (problem.dt * problem.discount ** np.arange(problem.steps))[:, None, None]
         # Temperature times horizon is a scale of reward that follows a change of units.
         self._tolerance = 1e-4 * problem.temperature * problem.horizon
-        self.target_error = 70 * self._tolerance
+        # Paths from one point part ways at the first step, so a solution shares no noise with a policy.
+        self.sampling = Sampling(1024, 70 * self._tolerance, 10_000_000)
         self._solved: dict[Objective, tuple[Solution, Company]] = {}
 
     def solve(self, objective: Objective, progress_bar: bool = False) -> Solution:
         if objective not in self._solved:
             cached = crowd_cache.read(self._problem, objective)
-            self.solve_from(objective, cached, crowd_cache.cache_folder(), progress_bar)
+            self.solve_from(objective, cached, cache_folder(), progress_bar)
         return self._solved[objective][0]
 
     def company(self, objective: Objective) -> Company:
@@ -83,17 +81,14 @@ class CrowdSolver:
         features = self._grid.features_at(states[..., 0], states[..., 1])
         return (features[0].swapaxes(1, 2) @ features[1] / states.shape[1]).astype(np.float32)
 
-    def best_rewards(self, summaries: Array) -> Array:
+    def best_rewards(self, summaries: Array) -> BestRewards:
         weight, pooled = self._problem.crowd_weight, summaries[:, :-1].mean(axis=0, dtype=np.float64)
         response = self._grid.respond(weight * pooled)
         gradient = -weight * self._weights * self._grid.embed(self._grid.move(response).masses[:-1])
         # A best response also exploits the sampling noise of the flow, twice as much in half the sample.
         halves = [self._grid.respond(weight * summaries[half::2, :-1].mean(axis=0)).reward for half in (0, 1)]
-        return (
-            2 * response.reward
-            - np.mean(halves)
-            + np.array([np.vdot(gradient, group[:-1] - pooled) for group in summaries])
-        )
+        shares = np.array([np.vdot(gradient, group[:-1] - pooled) for group in summaries])
+        return BestRewards(2 * response.reward - np.mean(halves) + shares, None)
 
     def solve_from(
         self, objective: Objective, start: tuple[Array, float] | None, folder: Path, progress_bar: bool
@@ -230,4 +225,4 @@ def _edge_mass(movement: Movement) -> float:
 
 if __name__ == "__main__":
     for _objective in OBJECTIVES:
-        CrowdSolver(CrowdAversion()).solve_from(_objective, None, crowd_cache.SHIPPED, progress_bar=True)
+        CrowdSolver(CrowdAversion()).solve_from(_objective, None, SHIPPED, progress_bar=True)

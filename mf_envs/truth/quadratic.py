@@ -18,7 +18,7 @@ from mf_envs.populations import Paths
 from mf_envs.problems.base import Problem, ScalarProblem
 from mf_envs.problems.identity import solution_caveats
 from mf_envs.simulator import Company, total
-from mf_envs.truth.solution import Flow, NoSolutionError, Solution
+from mf_envs.truth.solution import BestRewards, Flow, LimitsCutInError, NoSolutionError, Sampling, Solution
 
 MAX_CLIPPED_SHARE = 1e-3
 ONE, STATE, ACTION, MEAN_STATE, MEAN_ACTION = range(5)
@@ -69,11 +69,14 @@ def _quadratic_form(function: Callable[..., Array]) -> Array:
     return (form + form.T) / 2
 
 
+def company_at_the_mean(flow: Flow) -> Company:
+    """For problems that ask for means only, one particle at the mean is the whole population."""
+    actions = np.concatenate([flow.mean_actions, 0 * flow.mean_actions[:1]])
+    return FixedPaths(Paths(flow.mean_states[:, None, None], actions[:, None, None]))
+
+
 class QuadraticSolver:
-    cohort_size = 2048
-    target_error = 0.002
-    max_transitions = 100_000_000
-    shares_noise = True
+    sampling = Sampling(2048, 0.002, 100_000_000, shares_noise=True)
 
     def __init__(self, problem: ScalarProblem) -> None:
         self._problem = problem
@@ -86,41 +89,44 @@ class QuadraticSolver:
         problem = self._problem
         curvatures, slopes, variances = self._riccati()
         means, mean_actions = self._mean_path(objective, curvatures)
-        constant, proportional = problem.noise_variance()
-        spreads, action_spreads = np.full(problem.steps + 1, problem.initial_std**2), np.empty(problem.steps)
-        for step, (slope, variance) in enumerate(zip(slopes, variances, strict=True)):
-            action_spreads[step] = slope**2 * spreads[step] + variance
-            spreads[step + 1] = (
-                (self._move[STATE] + self._move[ACTION] * slope) ** 2 * spreads[step]
-                + self._move[ACTION] ** 2 * variance
-                + (constant + proportional * (mean_actions[step] ** 2 + action_spreads[step])) * problem.dt
+        stds, action_stds = self._stds(mean_actions)
+        if not (beyond := self._beyond_bound(mean_actions, action_stds)).max() <= MAX_CLIPPED_SHARE:
+            raise LimitsCutInError(
+                f"action_bound={problem.action_bound:g} cuts into the solution: at one step it would clip "
+                f"{beyond.max():.1%} of the actions. Raise it to {np.max(np.abs(mean_actions) + 5 * action_stds):.3g} "
+                "or more."
             )
-        self._check_bound(mean_actions, np.sqrt(action_spreads))
         times = np.arange(problem.steps + 1) * problem.dt
-        flow = Flow(times, means[:, None], np.sqrt(spreads)[:, None], mean_actions[:, None])
+        flow = Flow(times, means[:, None], stds[:, None], mean_actions[:, None])
         intercepts = mean_actions - slopes * means[:-1]
         policy = LinearGaussianPolicy(problem.public_record(), intercepts, slopes, variances, problem)
         parts = self._parts(policy, flow)
         reward = sum(parts.values())
-        best = self._best_rewards(np.column_stack([means, [*mean_actions, 0]])[None])[0]
+        best = self.best_rewards(np.column_stack([means, [*mean_actions, 0]])[None])
         statistics = {"final_mean": float(means[-1])}
-        return Solution(objective, reward, max(float(best) - reward, 0.0), parts, statistics, policy, flow)
+        return Solution(
+            *(objective, reward, max(float(best.values[0]) - reward, 0.0), parts, statistics, policy, flow),
+            notes=(best.caveat,) if best.caveat else (),
+            error=self._cost_of_limits(beyond),
+            exploitability_error=None if best.caveat else max(best.error or 0.0, self._cost_of_limits(beyond)),
+        )
 
     def company(self, objective: Objective) -> Company:
-        # These problems ask for means only, so one particle at the mean is the whole population.
-        flow = self.solve(objective).flow
-        actions = np.concatenate([flow.mean_actions, [[0.0]]])
-        return FixedPaths(Paths(flow.mean_states[:, None, None], actions[:, None, None]))
+        return company_at_the_mean(self.solve(objective).flow)
 
     def summarise(self, states: Array, actions: Array) -> Array:
         return np.column_stack([states[..., 0].mean(axis=1), actions[..., 0].mean(axis=1)])
 
-    def best_rewards(self, summaries: Array) -> Array:
+    def best_rewards(self, summaries: Array) -> BestRewards:
         # The best reward is quadratic in the flow, so a central difference is its exact derivative.
         pooled = summaries.mean(axis=0, keepdims=True)
-        values = self._best_rewards(np.concatenate([pooled, summaries, 2 * pooled - summaries]))
+        values, mean_actions = self._best_rewards(np.concatenate([pooled, summaries, 2 * pooled - summaries]))
         ahead, behind = np.split(values[1:], 2)
-        return values[0] + (ahead - behind) / 2
+        beyond = self._beyond_bound(mean_actions, self._stds(mean_actions)[1])
+        if beyond.max() <= MAX_CLIPPED_SHARE:
+            return BestRewards(values[0] + (ahead - behind) / 2, self._cost_of_limits(beyond))
+        caveat = "The best response ignores action_bound, so the exploitability is an upper bound."
+        return BestRewards(values[0] + (ahead - behind) / 2, None, caveat)
 
     def _riccati(self) -> tuple[Array, Array, Array]:
         """The value's coefficient of x^2, and the policy's slope and variance."""
@@ -175,8 +181,11 @@ class QuadraticSolver:
             means[step + 1] = move @ [1, means[step], actions[step]]
         return means, actions
 
-    def _best_rewards(self, flows: Array) -> Array:
-        """The soft Bellman recursion against each flow `[B, steps + 1, 2]` of mean state and action."""
+    def _best_rewards(self, flows: Array) -> tuple[Array, Array]:
+        """The soft Bellman recursion against each flow `[B, steps + 1, 2]` of mean state and action.
+
+        Also the mean actions of the best response to the first.
+        """
         problem, rate, move = self._problem, self._rate * self._problem.dt, self._move
         curvatures, slopes, variances = self._riccati()
         known = np.zeros((problem.steps + 1, len(flows), 5))  # z without the agent's own x and a
@@ -184,6 +193,7 @@ class QuadraticSolver:
         linear = 2 * known[-1] @ self._terminal[STATE]
         constant = ((known[-1] @ self._terminal) * known[-1]).sum(axis=1)
         noise, heat = problem.noise_variance()[0] * problem.dt, problem.temperature * problem.dt
+        actions = np.empty(problem.steps)
         for step in reversed(range(problem.steps)):
             shift, rates, curvature = known[step] @ move, known[step] @ rate, curvatures[step + 1]
             pull = problem.discount * (2 * curvature * shift + linear)
@@ -195,8 +205,26 @@ class QuadraticSolver:
                 + heat / 2 * math.log(2 * math.pi * variances[step])
             )
             linear = 2 * rates[:, STATE] + pull * move[STATE] + in_action * slopes[step]
-        start = problem.initial_mean
-        return curvatures[0] * (start**2 + problem.initial_std**2) + linear * start + constant
+            actions[step] = in_action[0] * variances[step] / heat
+        start = mean = problem.initial_mean
+        for step in range(problem.steps):
+            actions[step] += slopes[step] * mean
+            mean = known[step, 0] @ move + move[STATE] * mean + move[ACTION] * actions[step]
+        return curvatures[0] * (start**2 + problem.initial_std**2) + linear * start + constant, actions
+
+    def _stds(self, mean_actions: Array) -> tuple[Array, Array]:
+        """Of the states and of the actions."""
+        problem, (_, slopes, variances) = self._problem, self._riccati()
+        constant, proportional = problem.noise_variance()
+        spreads, action_spreads = np.full(problem.steps + 1, problem.initial_std**2), np.empty(problem.steps)
+        for step, (slope, variance) in enumerate(zip(slopes, variances, strict=True)):
+            action_spreads[step] = slope**2 * spreads[step] + variance
+            spreads[step + 1] = (
+                (self._move[STATE] + self._move[ACTION] * slope) ** 2 * spreads[step]
+                + self._move[ACTION] ** 2 * variance
+                + (constant + proportional * (mean_actions[step] ** 2 + action_spreads[step])) * problem.dt
+            )
+        return np.sqrt(spreads), np.sqrt(action_spreads)
 
     def _parts(self, policy: LinearGaussianPolicy, flow: Flow) -> dict[str, float]:
         """Four sigma points a step give the exact mean of any quadratic reward."""
@@ -216,11 +244,11 @@ class QuadraticSolver:
         parts["entropy"] = float(problem.temperature * weights @ np.log(2 * np.pi * np.e * policy.variances) / 2)
         return parts
 
-    def _check_bound(self, means: Array, stds: Array) -> None:
-        bound = self._problem.action_bound
-        beyond = np.vectorize(math.erfc)((bound + np.array([means, -means])) / (stds * math.sqrt(2))).sum(axis=0) / 2
-        if not beyond.max() <= MAX_CLIPPED_SHARE:
-            raise NoSolutionError(
-                f"action_bound={bound:g} cuts into the solution: at one step it would clip {beyond.max():.1%} of "
-                f"the actions. Raise it to {np.max(np.abs(means) + 5 * stds):.3g} or more."
-            )
+    def _beyond_bound(self, means: Array, stds: Array) -> Array:
+        """The share of the actions at each step."""
+        distances = (self._problem.action_bound + np.array([means, -means])) / (stds * math.sqrt(2))
+        return np.vectorize(math.erfc)(distances).sum(axis=0) / 2
+
+    def _cost_of_limits(self, beyond: Array) -> float:
+        """To first order, what a policy loses when that share of its draws is ruled out."""
+        return float(self._problem.temperature * self._problem.dt * beyond.sum())

@@ -5,21 +5,27 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mf_envs.clipping import at_limits, without_clipped_entropy
 from mf_envs.interface import Array, PolicyLike
 from mf_envs.problems.base import Problem
-from mf_envs.problems.faults import explain_write
 from mf_envs.simulator import OwnCohort, Simulator
+from mf_envs.truth.statistics import final_figures
 
 
 @dataclass
 class Rollouts:
-    """Every entry has one row for each group. A group is a whole number of cohorts."""
+    """Every entry has one row for each group. A group is a whole number of cohorts, or else one `balanced` cohort.
+
+    An exact solution's reward `ignores_clipping`, so its policy must too, where it is played as a reference.
+    """
 
     problem: Problem
     policy: PolicyLike
     group_size: int
     cohort_size: int
     summarise: Callable[[Array, Array], Array] | None = None
+    balanced: bool = False
+    ignores_clipping: bool = False
     parts: dict[str, Array] = field(default_factory=dict)
     statistics: dict[str, Array] = field(default_factory=dict)
     summaries: list[Array] = field(default_factory=list)
@@ -31,9 +37,8 @@ class Rollouts:
         return sum(self.parts.values(), np.zeros(self.groups))
 
     def play(self, groups: int, seed: int) -> None:
-        """Add groups. Two policies that get the same seed meet the same noise."""
-        problem = self.problem
-        simulator = Simulator(problem, groups * self.group_size, OwnCohort(self.cohort_size))
+        """Add groups, one at a time if they are balanced. Two policies that get the same seed meet the same noise."""
+        problem, simulator = self.problem, self._simulator(groups)
         simulator.reset(np.random.default_rng([seed, 0]))
         rng = np.random.Generator(np.random.SFC64([seed, 1]))
         parts: dict[str, Array] = {}
@@ -51,25 +56,29 @@ class Rollouts:
             outcome, log_probs = simulator.play(self.policy, rng)
             add(outcome.rate_parts, weight * problem.dt)
             add(outcome.terminal_parts or {}, weight * problem.discount)
+            clipped = int(np.count_nonzero(at_limits(outcome.actions, *simulator.limits)))
             if log_probs is not None:
+                if clipped and not self.ignores_clipping:
+                    log_probs = without_clipped_entropy(outcome.actions, log_probs, *simulator.limits)
                 add({"entropy": log_probs}, -problem.temperature * weight * problem.dt)
-            self.clipped += int(np.count_nonzero(np.abs(outcome.actions) == problem.action_bound))
+            self.clipped += clipped
             if self.summarise:
                 summaries.append(self.summarise(grouped(states), grouped(outcome.actions)))
         final = simulator.states
         if self.summarise:
             summaries.append(self.summarise(grouped(final), grouped(np.zeros_like(outcome.actions))))
             self.summaries.extend(np.stack(summaries, axis=1))
-        names = [f"final_mean_{axis + 1}" for axis in range(problem.state_dim)]
-        statistics = dict(zip(names if len(names) > 1 else ["final_mean"], final.T, strict=True))
-        try:
-            statistics |= problem.final_statistics(final)
-        except ValueError as error:
-            explain_write(problem, error)
-            raise
-        _extend(self.statistics, {name: grouped(values).mean(axis=1) for name, values in statistics.items()})
+        figures = final_figures(problem, final)
+        _extend(self.statistics, {name: grouped(values).mean(axis=1) for name, values in figures.items()})
         _extend(self.parts, {name: parts[name] for name in sorted(parts, key="entropy".__eq__)})
         self.groups += groups
+
+    def _simulator(self, groups: int) -> Simulator:
+        if not self.balanced:
+            return Simulator(self.problem, groups * self.group_size, OwnCohort(self.cohort_size))
+        from mf_envs.truth.balanced import BalancedSimulator
+
+        return BalancedSimulator(self.problem, self.group_size)
 
 
 def _extend(kept: dict[str, Array], new: dict[str, Array]) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +15,10 @@ from mf_envs.problems.base import Problem
 from mf_envs.registry import make_problem, resolve_id
 from mf_envs.simulator import check_policy
 from mf_envs.truth.rollouts import Rollouts
-from mf_envs.truth.solution import NoSolutionError, Solution, Solver
-from mf_envs.truth.solving import has_solver, solver_for
+from mf_envs.truth.solution import BestRewards, NoSolutionError, Sampling, Solution, Solver
+from mf_envs.truth.solving import solver_for
+from mf_envs.truth.statistics import reported
 
-NO_SOLVER = "No solver applies to this problem, so regret and exploitability are unknown."
 NO_DENSITY = (
     "The policy has no density, so its reward has no entropy bonus. The solutions' rewards have one, and pay for "
     "exploring, so regret and exploitability can be slightly negative."
@@ -25,7 +26,9 @@ NO_DENSITY = (
 _GROUPS = 32
 _MAX_GROUPS = 192
 _AGENTS_AT_ONCE = 16_384
-_COHORT_WITHOUT_SOLVER = 1024
+_TRIAL_AGENTS = 64
+_CHANCE = 4  # standard errors
+_WITHOUT_SOLVER = Sampling(1024, math.inf, 0)
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,9 @@ class Score:
     """How a policy does when everyone plays it. Standard errors are across independent cohorts.
 
     `regret` is the planner's optimum less `reward`, so `stderr` is its error too. `exploitability` is what one
-    agent gains by a best response. Either is None where no solver applies. `parts` are plain means, with their
-    signs, so they add up to `reward` only within their own, larger errors.
+    agent gains by a best response. Either is None where it is unknown, and `notes` say why. Both may be off by the
+    solver's own `truth_error` too. `parts` are plain means, with their signs, so they add up to `reward` only within
+    their own, larger errors. `clipped_share` is that of the draws which reached an action limit.
     """
 
     reward: float
@@ -48,6 +52,8 @@ class Score:
     cohort_size: int
     episodes: int
     notes: tuple[str, ...]
+    truth_error: float | None = None
+    clipped_share: float = 0.0
 
 
 def evaluate(
@@ -90,17 +96,20 @@ class _Scoring:
     def __init__(
         self, problem: Problem, policy: PolicyLike, cohort_size: int | None, episodes: int | None, caveats: list[str]
     ) -> None:
-        self._problem, self._episodes = problem, episodes
-        self._notes = list(caveats)
-        self._solver: Solver | None = solver_for(problem) if has_solver(problem) else None
-        self._optimum = self._solve_planner()
-        size = self._solver.cohort_size if self._solver else _COHORT_WITHOUT_SOLVER
-        if episodes:
-            size = min(size, episodes // _GROUPS)
+        self._problem, self._episodes, self._notes = problem, episodes, list(caveats)
+        self._solver: Solver | None = None
+        self._optimum: Solution | None = None
+        self._reference: tuple[Solution, Rollouts] | None = None
+        self._find_truth(policy)
+        sampling = self._sampling = self._solver.sampling if self._solver else _WITHOUT_SOLVER
+        size = min(sampling.group_size, episodes // _GROUPS) if episodes else sampling.group_size
         if cohort_size:
             size = math.ceil(size / cohort_size) * cohort_size
+        balanced = sampling.balanced and not cohort_size
+        if balanced:
+            size -= size % 2
         summarise = self._solver.summarise if self._solver else None
-        self._large = self._own = Rollouts(problem, policy, size, size, summarise)
+        self._large = self._own = Rollouts(problem, policy, size, size, summarise, balanced)
         if cohort_size and cohort_size < size:
             self._own = Rollouts(problem, policy, size, cohort_size)
         if cohort_size and self._solver:
@@ -108,31 +117,38 @@ class _Scoring:
                 f"The reward is that of {cohort_size} players. The optimum and the exploitability are those of a "
                 "large population."
             )
-        self._reference: tuple[Solution, Rollouts] | None = None
 
-    def _solve_planner(self) -> Solution | None:
-        if self._solver is None:
-            self._notes.append(NO_SOLVER)
-            return None
+    def _find_truth(self, policy: PolicyLike) -> None:
         try:
-            optimum = self._solver.solve("mfc", True)
+            self._solver = solver_for(self._problem)
+        except NoSolutionError as error:
+            self._notes.append(f"{error} Regret and exploitability are unknown.")
+            return
+        if self._solver.sampling.balanced:  # a fault in the policy or the hooks should not wait for a long solve
+            Rollouts(self._problem, policy, _TRIAL_AGENTS, _TRIAL_AGENTS).play(1, 0)
+        try:
+            self._optimum = self._solver.solve("mfc", True)
+            self._notes.extend(self._optimum.notes)
         except NoSolutionError as error:
             self._notes.append(f"The regret is unknown. {error}")
-            return None
-        self._notes.extend(optimum.notes)
-        return optimum
 
     def run(self, rng: np.random.Generator) -> Score:
-        size = self._own.group_size
-        # A user's hooks could tie the rows of one call together, so there each group is played apart.
-        batch = min(max(_AGENTS_AT_ONCE // size, 1), _GROUPS) if self._solver else 1
-        wanted = math.ceil(self._episodes / size) if self._episodes else _GROUPS
+        size, sampling = self._own.group_size, self._sampling
+        # Without a solver the hooks may tie the rows of one call together, so there each group is played apart.
+        batch = min(max(_AGENTS_AT_ONCE // size, 1), _GROUPS) if self._solver and not sampling.balanced else 1
+        wanted = math.ceil(self._episodes / size) if self._episodes else sampling.groups
         self._play(max(wanted, 2), batch, rng)
+        if self._episodes:
+            return self._score()
+        target, cap = sampling.target_error, min(_MAX_GROUPS, sampling.max_transitions // (self._problem.steps * size))
+
+        def grow(error: float) -> None:
+            self._play(math.ceil(min(1.2 * self._own.groups * (error / target) ** 2, cap)), batch, rng)
+
+        # A best response on a grid is dear, so the reward's own error comes down first.
+        while sampling.balanced and self._own.groups < cap and (own := _mean_and_error(self._own.rewards)[1]) > target:
+            grow(own)
         score = self._score()
-        if self._episodes or not self._solver:
-            return score
-        target = self._solver.target_error
-        cap = min(_MAX_GROUPS, self._solver.max_transitions // (self._problem.steps * size))
         while (error := max(score.stderr, score.exploitability_stderr or 0)) > target:
             if self._own.groups >= cap:
                 note = (
@@ -140,15 +156,17 @@ class _Scoring:
                     f"the target of {target:.2g}. For a smaller error, ask for more episodes (episodes=, --episodes)."
                 )
                 return dataclasses.replace(score, notes=(*score.notes, note))
-            self._play(math.ceil(min(1.2 * self._own.groups * (error / target) ** 2, cap)), batch, rng)
+            grow(error)
             score = self._score()
         return score
 
     def _play(self, groups: int, batch: int, rng: np.random.Generator) -> None:
         while (count := min(batch, groups - self._own.groups)) > 0:
             seed = int(rng.integers(2**63))
+            if self._large.groups >= self._sampling.kept_groups:
+                self._large.summarise = None
             self._own.play(count, seed)
-            if self._solver and self._large is not self._own:
+            if self._large is not self._own and self._large.summarise:
                 self._large.play(count, seed)
             if self._own.groups == count:
                 self._choose_reference()
@@ -157,7 +175,7 @@ class _Scoring:
 
     def _choose_reference(self) -> None:
         """The solution that ends nearest to the policy shares the most noise with it."""
-        if self._solver is None or not self._solver.shares_noise:
+        if self._solver is None or not self._sampling.shares_noise:
             return
         candidates = [self._optimum] if self._optimum else []
         with contextlib.suppress(NoSolutionError):
@@ -165,39 +183,38 @@ class _Scoring:
         if candidates:
             ours = _means(self._own.statistics)
             nearest = min(candidates, key=lambda s: sum(abs(s.statistics[name] - ours[name]) for name in ours))
-            size = self._own.group_size
+            size, summarise = self._own.group_size, self._solver.summarise
             self._reference = (
                 nearest,
-                Rollouts(self._problem, nearest.policy, size, size, self._solver.summarise),
+                Rollouts(self._problem, nearest.policy, size, size, summarise, ignores_clipping=True),
             )
 
-    def _gains(self, rollouts: Rollouts) -> Array | None:
+    def _gains(self, rollouts: Rollouts, notes: list[str]) -> BestRewards | None:
         if self._solver is None:
             return None
         try:
-            return self._solver.best_rewards(np.stack(rollouts.summaries)) - rollouts.rewards
-        except NoSolutionError:  # the note on regret already says why
+            best = self._solver.best_rewards(np.stack(rollouts.summaries))
+        except NoSolutionError as error:
+            if not any(str(error) in note for note in notes):
+                notes.append(f"The exploitability is unknown. {error}")
             return None
+        if best.caveat and best.caveat not in notes:
+            notes.append(best.caveat)
+        return best._replace(values=best.values - rollouts.rewards[: len(best.values)])
 
     def _score(self) -> Score:
         own, notes = self._own, list(self._notes)
-        rewards, gains = own.rewards, self._gains(self._large)
-        reward_noise = gain_noise = None
+        gains, reward_noise, gain_noise = self._gains(self._large, notes), None, None
         if self._reference:
             solution, played = self._reference
             reward_noise = played.rewards - solution.reward
-            if (reference_gains := self._gains(played)) is not None:
-                gain_noise = reference_gains - solution.exploitability
-        reward, stderr = _mean_and_error(rewards, reward_noise)
-        gain, gain_error = (None, None) if gains is None else _mean_and_error(gains, gain_noise)
-        if "entropy" not in own.parts:
-            notes.append(NO_DENSITY)
+            if reference_gains := self._gains(played, []):
+                gain_noise = reference_gains.values - solution.exploitability
+        reward, stderr = _mean_and_error(own.rewards, reward_noise)
+        gain, gain_error = _mean_and_error(gains.values, gain_noise) if gains else (None, None)
         episodes = own.groups * own.group_size
-        if (share := own.clipped / (episodes * self._problem.steps * self._problem.action_dim)) > 1e-3:
-            notes.append(f"{share:.1%} of the actions were clipped to action_bound. Entropy is that before clipping.")
-        if gains is not None and self._solver and self._solver.shares_noise and self._reference is None:
-            notes.append("The best response may ignore action_bound, so the exploitability is an upper bound.")
-        return Score(
+        errors = [truth.error for truth in (self._optimum, gains) if truth and truth.error is not None]
+        score = Score(
             reward=reward,
             stderr=stderr,
             regret=self._optimum.reward - reward if self._optimum else None,
@@ -208,15 +225,37 @@ class _Scoring:
             includes_entropy="entropy" in own.parts,
             cohort_size=own.cohort_size,
             episodes=episodes,
-            notes=tuple(notes),
+            notes=(),
+            truth_error=max(errors, default=None),
+            clipped_share=own.clipped / (episodes * self._problem.steps),
         )
+        is_large = own.cohort_size >= self._sampling.group_size // 8
+        return dataclasses.replace(score, notes=(*notes, *_remarks(score, is_large)))
+
+
+def _remarks(score: Score, is_large: bool) -> Iterator[str]:
+    """A few players can earn more than an infinite population, so only a large cohort's lead is remarkable."""
+    if not score.includes_entropy:
+        yield NO_DENSITY
+    if score.clipped_share > 1e-3:
+        yield f"{score.clipped_share:.1%} of the draws were clipped to the action limits." + score.includes_entropy * (
+            " They pile up on a limit, so each is scored as if spread over a millionth of the range, and not by the "
+            "density that the policy gave. A policy that stays inside the limits keeps its entropy bonus."
+        )
+    if score.includes_entropy and is_large and score.regret is not None:
+        room = _CHANCE * score.stderr + (score.truth_error or 0)
+        if score.regret < -room:
+            yield (
+                f"The policy beats the planner's optimum by {-score.regret:.2g}, which is more than the errors. "
+                "Either the solver stopped at a lower peak, or the policy's log densities are not those of its draws."
+            )
 
 
 def _means(columns: dict[str, Array]) -> dict[str, float]:
-    return {name: float(values.mean()) for name, values in columns.items()}
+    return {name: reported(values.mean()) for name, values in columns.items()}
 
 
-def _mean_and_error(values: Array, noise: Array | None) -> tuple[float, float]:
+def _mean_and_error(values: Array, noise: Array | None = None) -> tuple[float, float]:
     """`noise` is what the same random numbers did to the reference. Its mean is zero: a control variate."""
     count = len(values)
     if noise is None or count < 4 or noise.var() == 0:

@@ -1,14 +1,18 @@
 """What every solver returns, and what scoring asks of it."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from mf_envs.interface import Array, Objective, Policy
 from mf_envs.simulator import Company
 
 
 class NoSolutionError(ValueError):
-    """The problem has no solution at these parameters, or no solver applies to it."""
+    """The problem has no solution at these parameters, no solver applies to it, or the solver does not converge."""
+
+
+class LimitsCutInError(NoSolutionError):
+    """An exact solver ignores the action limits, and here they matter."""
 
 
 @dataclass(frozen=True)
@@ -23,9 +27,11 @@ class Flow:
 
 @dataclass(frozen=True)
 class Solution:
-    """The equilibrium or the optimum of an infinite population, on the problem's own mesh.
+    """The equilibrium or the optimum of an infinite population, on the problem's own steps.
 
-    `parts` add up to `reward`. `gap` is the duality gap of a grid solution, and None for an exact one.
+    `parts` add up to `reward`. `error` is the solver's estimate of how far `reward` may be off, and so is
+    `exploitability_error`; either is None where it has no estimate. `gap` is the duality gap of the crowd's solver.
+    `notes` say what is not proved.
     """
 
     objective: Objective
@@ -37,17 +43,42 @@ class Solution:
     flow: Flow = field(repr=False)
     gap: float | None = None
     notes: tuple[str, ...] = ()
+    error: float | None = None
+    exploitability_error: float | None = None
+
+
+class Sampling(NamedTuple):
+    """How scoring samples a problem: agents in a group, the standard error to aim for, and the most to spend on it.
+
+    It begins with `groups`, and a best response meets no more than `kept_groups`. With `shares_noise`, playing a
+    solution on the same noise repays its cost. `balanced` groups come from `BalancedSimulator`.
+    """
+
+    group_size: int
+    target_error: float
+    max_transitions: int
+    groups: int = 32
+    shares_noise: bool = False
+    balanced: bool = False
+    kept_groups: int = 2**62
+
+
+class BestRewards(NamedTuple):
+    """The mean of `values` `[B]` is the best reward against the pooled groups, within the solver's `error`.
+
+    Their spread is what each group's noise does to that reward, to first order. `caveat` is for the score's notes.
+    """
+
+    values: Array
+    error: float | None
+    caveat: str = ""
 
 
 class Solver(Protocol):
     """The ground truth of one problem."""
 
-    # How scoring samples it: agents in a cohort, the standard error to aim for, the most to spend on that, and
-    # whether playing a solution with the same noise repays its cost.
-    cohort_size: int
-    target_error: float
-    max_transitions: int
-    shares_noise: bool
+    @property
+    def sampling(self) -> Sampling: ...
 
     def solve(self, objective: Objective, progress_bar: bool = False) -> Solution: ...
 
@@ -57,8 +88,5 @@ class Solver(Protocol):
     def summarise(self, states: Array, actions: Array) -> Array:
         """From `[B, n, .]` at one step, all `[B, ...]` that a best response needs to know of each group."""
 
-    def best_rewards(self, summaries: Array) -> Array:
-        """From `[B, steps + 1, ...]`, `[B]` values whose mean is the best reward against the pooled flow.
-
-        Their spread is what each group's noise does to that reward, to first order.
-        """
+    def best_rewards(self, summaries: Array) -> BestRewards:
+        """For summaries `[B, steps + 1, ...]`."""

@@ -6,15 +6,23 @@ from typing import Any
 from mf_envs.checks import as_objective
 from mf_envs.interface import Objective
 from mf_envs.problems.base import Problem, ScalarProblem
-from mf_envs.registry import BUILT_IN, make_problem
+from mf_envs.problems.crowd import CrowdAversion
+from mf_envs.problems.flocking import Flocking
+from mf_envs.problems.identity import is_built_in
+from mf_envs.problems.independence import find_ties
+from mf_envs.registry import make_problem
 from mf_envs.simulator import Company
+from mf_envs.truth.limited import ExactWithinLimits
 from mf_envs.truth.solution import NoSolutionError, Solution, Solver
+
+MAX_COORDINATES, MAX_STEPS = 3, 5000
+NO_SOLVER = "No solver applies"
 
 
 def solve(env_id: str, objective: str = "mfg", *, progress_bar: bool = True, **parameters: Any) -> Solution:
     """The game's equilibrium (`"mfg"`) or the planner's optimum (`"mfc"`), for the problem's keywords.
 
-    It raises `NoSolutionError` if there is none, or no solver. A slow solve shows progress in a terminal.
+    It raises `NoSolutionError` if there is none, or it cannot be found. A slow solve shows progress in a terminal.
     """
     objective = as_objective(objective)
     return solver_for(make_problem(env_id, **parameters)).solve(objective, progress_bar)
@@ -24,26 +32,50 @@ def solution_company(problem: Problem, objective: Objective) -> Company:
     return solver_for(problem).company(objective)
 
 
-def has_solver(problem: Problem) -> bool:
-    # A subclass may change the physics, so only the built-in classes themselves count.
-    return f"{type(problem).__module__}:{type(problem).__name__}" in BUILT_IN.values()
-
-
 def solver_for(problem: Problem) -> Solver:
-    if not has_solver(problem):
-        raise NoSolutionError(
-            f"No solver applies to {type(problem).__name__}. mf_envs.evaluate still scores a policy's reward, "
-            "and mf_agents.exploitability_bound bounds its exploitability from below."
-        )
-    return _built_in_solver(problem)
+    """It raises `NoSolutionError`, with the reason, if none applies."""
+    # A subclass may change the physics, so only the built-in classes themselves have exact solvers.
+    return _built_in_solver(problem) if is_built_in(problem) else _general_solver(problem)
 
 
 @functools.lru_cache(maxsize=4)
 def _built_in_solver(problem: Any) -> Solver:
+    exact: Solver
+    if isinstance(problem, CrowdAversion):
+        from mf_envs.truth.crowd import CrowdSolver
+
+        return CrowdSolver(problem)
     if isinstance(problem, ScalarProblem):
         from mf_envs.truth.quadratic import QuadraticSolver
 
-        return QuadraticSolver(problem)
-    from mf_envs.truth.crowd import CrowdSolver
+        exact = QuadraticSolver(problem)
+    elif isinstance(problem, Flocking) and problem.range_decay == 0:
+        from mf_envs.truth.aligned import AlignedSolver
 
-    return CrowdSolver(problem)
+        exact = AlignedSolver(problem)
+    else:
+        return _general_solver(problem)
+    return exact if _obstacle(problem) else ExactWithinLimits(problem, exact)
+
+
+def _general_solver(problem: Problem) -> Solver:
+    obstacle = _obstacle(problem)
+    if not obstacle:
+        from mf_envs.truth.grid.solver import GridSolver
+
+        solver = GridSolver(problem)
+        try:
+            if not is_built_in(problem):
+                solver.model  # noqa: B018  # reading the hooks may fail too
+            return solver
+        except NoSolutionError as error:
+            obstacle = str(error)
+    raise NoSolutionError(f"{NO_SOLVER} to {type(problem).__name__}. {obstacle}")
+
+
+def _obstacle(problem: Problem) -> str:
+    if (count := problem.state_dim + problem.action_dim) > MAX_COORDINATES:
+        return f"Its states and actions have {count} coordinates together, and the solver takes {MAX_COORDINATES}."
+    if problem.steps > MAX_STEPS:
+        return f"It has {problem.steps:,} steps, and the solver takes {MAX_STEPS:,}."
+    return "" if is_built_in(problem) else " ".join(find_ties(problem))

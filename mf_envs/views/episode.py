@@ -14,6 +14,7 @@ from mf_envs.company import choose_company
 from mf_envs.interface import Array, PolicyLike
 from mf_envs.problems.base import Problem
 from mf_envs.problems.identity import Identity, identify
+from mf_envs.problems.layout import limits_of
 from mf_envs.simulator import Outcome, Simulator, total
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
@@ -27,7 +28,8 @@ def observation_space(problem: Problem) -> Box:
 
 
 def action_space(problem: Problem) -> Box:
-    return Box(-problem.action_bound, problem.action_bound, (problem.action_dim,), np.float32)
+    low, high = limits_of(problem).astype(np.float32)
+    return Box(low, high)
 
 
 class LastStep(NamedTuple):

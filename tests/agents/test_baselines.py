@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import CROWD, IMPACT, QUADRATIC, draws, no_warnings
+from conftest import CROWD, IMPACT, QUADRATIC, SAVINGS, draws, no_warnings
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
@@ -108,3 +108,10 @@ def test_a_baseline_that_diverges_says_so_and_keeps_its_last_good_parameters(alg
 def test_a_setting_that_the_environment_overrules_is_pointed_out():
     with pytest.warns(UserWarning, match="cohort_size=2 has no effect: the environment has 8"):
         Baseline(gym.make_vec(QUADRATIC, 8), settings={"cohort_size": 2})
+
+
+@pytest.mark.parametrize("algo", ["ppo", "sac"])
+def test_a_baseline_starts_between_lopsided_limits_and_can_reach_them(algo, tmp_path):
+    Baseline(SAVINGS, algo=algo, seed=0, parameters={"steps": 10}).save(tmp_path / "run")
+    actions = load(tmp_path / "run").sample(np.ones((2000, 3)), np.random.default_rng(0))[0]
+    assert 0.05 <= actions.min() < 0.4 < 0.65 < actions.max() <= 1

@@ -1,12 +1,19 @@
 import csv
 import json
+import re
 import shutil
 import subprocess
 import sys
 
+import gymnasium as gym
+import numpy as np
 import pytest
 from conftest import CROWD, IDS, IMPACT, MFQ, PORTFOLIO, QUADRATIC, ROOT, run_python
+from matplotlib.colors import to_rgb
+from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from mf_agents.experiments.plots import PATHS, TRUTH_COLOUR
 
 TINY = ["--set", "steps=4", "--timesteps", "2_000"]
 
@@ -111,10 +118,25 @@ def test_solve_prints_both_objectives_or_the_one_that_exists(mfq):
     assert code == 0 and "MFG" in output and "unbounded" in output
 
 
-def test_a_problem_of_ones_own_gets_a_labelled_bound(mfq, tmp_path):
+def test_a_problem_of_ones_own_is_checked_solved_trained_and_drawn_over_its_truth(mfq, tmp_path):
     shutil.copy(ROOT / "examples" / "own_problem.py", tmp_path / "commute.py")
-    assert mfq("train", "commute:Commute-v0", *TINY, "--out", "run")[0] == 0
+    assert "no slip found.\nA truth is available" in mfq("check", "commute:Commute-v0")[1]
+    table = mfq("solve", "commute:Commute-v0", *TINY[:2])[1]
+    assert "the solver's error" in table and "stationary point" in table
+    code, output, _ = mfq("train", "commute:Commute-v0", *TINY, "--out", "run")
+    assert code == 0 and all(re.search(rf"^{name} +\d", output, re.MULTILINE) for name in ("regret", "exploitability"))
+    assert mfq("plot", "run", "--import", "commute")[0] == 0
+    pixels = imread(tmp_path / "run" / PATHS)[..., :3]
+    assert (np.abs(pixels - to_rgb(TRUTH_COLOUR)).max(axis=2) < 0.05).sum() > 500
     assert "a lower bound" in mfq("evaluate", "run", "--import", "commute", "--bound", "--timesteps", "5e3")[1]
+
+
+def test_check_names_a_slip_once_and_fails(mfq, tmp_path):
+    source = (ROOT / "examples" / "own_problem.py").read_text().replace("Commute-v0", "Careless-v0")
+    (tmp_path / "careless.py").write_text(source.replace("- self.work", "- states.mean()"))
+    code, output, errors = mfq("check", "./careless.py:Careless-v0", "--set", "steps=5")
+    del gym.registry["Careless-v0"]
+    assert code != 0 and not output and errors.count("terminal_rewards mixes rows") == 1
 
 
 @pytest.mark.parametrize(

@@ -55,8 +55,10 @@ from prizes import prize
 print("importing")
 
 class Own(mf_envs.Problem):
+    state_dim = action_dim = 2  # too many for the solver, which these tests need not wait for
+
     def initial_states(self, count, rng):
-        return rng.normal(0, 1, (count, 1))
+        return rng.normal(0, 1, (count, 2))
 
     def terminal_rewards(self, states, population):
         return {"prize": prize(states) + float(pathlib.Path("bonus.txt").read_text())}

@@ -54,7 +54,7 @@ def test_make_vec_env_builds_lone_agents():
 
 @every_problem
 def test_a_step_shows_only_the_agents_own_figures_in_fresh_objects(env_id):
-    env = gym.make(env_id, steps=3)
+    env = gym.make(env_id, horizon=1, steps=3)
     record, previous = env.unwrapped.public_record, env.reset(seed=0)
     assert set(vars(record)) == {"horizon", "steps", "dt", "discount", "temperature", "cohort_size"}
     for step in range(3):
@@ -80,7 +80,7 @@ def test_an_episode_has_exactly_its_steps(horizon, steps):
 
 @every_problem
 def test_equal_seeds_repeat_several_episodes_whatever_came_before(env_id):
-    fresh, used = gym.make(env_id, steps=5), gym.make(env_id, steps=5)
+    fresh, used = gym.make(env_id, horizon=1, steps=5), gym.make(env_id, horizon=1, steps=5)
     play(used, seed=9, action=-2)
     play(used, action=-2)
     for seed in (1, None, None):
@@ -98,7 +98,7 @@ def test_the_environment_shares_no_noise_with_a_generator_of_the_same_seed():
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 @pytest.mark.parametrize("make", [gym.make, lambda *a, **k: gym.make_vec(*a, num_envs=4, **k)])
 def test_a_copy_keeps_the_episode_where_it_is(env_id, clone, make):
-    env = make(env_id, steps=4)
+    env = make(env_id, horizon=1, steps=4)
     play(env, seed=0)
     env.reset()
     action = np.ones(env.action_space.shape, np.float32)
@@ -111,7 +111,7 @@ def test_a_copy_keeps_the_episode_where_it_is(env_id, clone, make):
 
 @every_problem
 def test_the_vector_environment_resets_on_the_next_step(env_id):
-    env = gym.make_vec(env_id, 6, cohort_size=3, steps=2)
+    env = gym.make_vec(env_id, 6, cohort_size=3, horizon=1, steps=2)
     assert env.metadata["autoreset_mode"] is gym.vector.AutoresetMode.NEXT_STEP
     play(env, seed=0)
     observations, rewards, ended, _, _ = env.step(env.action_space.sample())
@@ -129,9 +129,9 @@ def test_make_vec_defaults_to_one_agent_and_to_one_cohort():
 
 @every_problem
 def test_pettingzoo_accepts_the_parallel_view(env_id):
-    parallel_api_test(mf_envs.parallel_env(env_id, 3, steps=5), num_cycles=12)
-    parallel_seed_test(lambda: mf_envs.parallel_env(env_id, 3, steps=5), num_cycles=12)
-    parallel, vector = mf_envs.parallel_env(env_id, 3, steps=5), gym.make_vec(env_id, 3, steps=5)
+    parallel_api_test(mf_envs.parallel_env(env_id, 3, horizon=1, steps=5), num_cycles=12)
+    parallel_seed_test(lambda: mf_envs.parallel_env(env_id, 3, horizon=1, steps=5), num_cycles=12)
+    parallel, vector = mf_envs.parallel_env(env_id, 3, horizon=1, steps=5), gym.make_vec(env_id, 3, horizon=1, steps=5)
     parallel.reset(seed=1, options={"unknown": 1})
     vector.reset(seed=1)
     actions = vector.action_space.sample()
@@ -154,7 +154,7 @@ def test_copies_of_a_parallel_view_share_their_noise_only_once_it_is_seeded(clon
 
 @every_problem
 def test_frames_show_the_population_moving(env_id):
-    env = gym.make_vec(env_id, 50, steps=5, render_mode="rgb_array")
+    env = gym.make_vec(env_id, 50, horizon=1, steps=5, render_mode="rgb_array")
     env.reset(seed=0)
     (first,) = env.render()
     play(env)

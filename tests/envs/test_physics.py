@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import CROWD, IMPACT, PORTFOLIO, QUADRATIC, SYSTEMIC
+from conftest import CONGESTION, CROWD, FLOCKING, IMPACT, KURAMOTO, PORTFOLIO, QUADRATIC, SAVINGS, SYSTEMIC, TOURNAMENT
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -78,3 +78,61 @@ def test_the_linear_time_kernel_is_right_to_its_stated_error(dim, spread, centre
     points = np.random.default_rng(seed).normal(centre, spread, (1, 1300, dim))
     exact = np.exp(-((points[0, :50, None] - points[0]) ** 2).sum(-1) / (2 * 0.8**2)).mean(axis=1)
     assert np.abs(kernel_sums(points, points, 0.8)[0, :50] / 1300 - exact).max() < 1e-4
+
+
+def among(values):
+    """Each agent's mean over the others, from a matrix of pairs."""
+    return (values.sum(axis=1) - values.diagonal()) / (len(values) - 1)
+
+
+def one_step(env_id, actions, **parameters):
+    env = gym.make_vec(env_id, len(actions), steps=1, horizon=0.5, volatility=0, **parameters)
+    before = env.reset(seed=0)[0][:, 1:].astype(float)
+    after, _, _, _, info = env.step(actions[:, None])
+    return *before.T, *after[:, 1:].astype(float).T, info["reward_rate"], info["terminal_reward"]
+
+
+ACTIONS = np.linspace(-9, 9, 6)
+
+
+def assert_all_close(*pairs):
+    for found, expected in pairs:
+        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
+
+
+def test_congestion():
+    x, moved, rate, final = one_step(CONGESTION, ACTIONS)
+    crowding = among(np.exp(-((x[:, None] - x) ** 2) / 0.18))
+    expected = x + 0.5 * ACTIONS * np.exp(-2 * crowding)
+    assert_all_close((moved, expected), (rate, -(ACTIONS**2) / 2), (final, -4 * (moved - 1) ** 2))
+
+
+def test_kuramoto():
+    x, moved, rate, final = one_step(KURAMOTO, ACTIONS)
+    expected = np.angle(np.exp(1j * (x + 0.5 * ACTIONS)))
+    assert_all_close((moved, expected), (rate, -(ACTIONS**2) / 2 - 3 * (1 - among(np.cos(x[:, None] - x)))), (final, 0))
+
+
+def test_tournament():
+    actions = ACTIONS / 20
+    x, moved, rate, final = one_step(TOURNAMENT, actions)
+    ranks = among(1 / (1 + np.exp((moved - moved[:, None]) / 0.1)))
+    assert_all_close((moved, x + 0.5 * actions), (rate, -(actions**2) / 2), (final, moved / 2 + 3 * ranks**2))
+
+
+@pytest.mark.parametrize("decay", [0, 0.5])
+def test_flocking(decay):
+    x, v, new_x, new_v, rate, final = one_step(FLOCKING, ACTIONS, range_decay=decay)
+    pull = among((v - v[:, None]) * (1 + (x - x[:, None]) ** 2) ** -decay)
+    assert_all_close((new_x, x + v / 2), (new_v, v + ACTIONS / 2), (rate, -(ACTIONS**2) / 2 - 2 * pull**2), (final, 0))
+
+
+def test_savings():
+    shares = np.linspace(0, 1.2, 4000)
+    x, z, new_x, new_z, rate, final = one_step(SAVINGS, shares)
+    income = 0.64 * others(x) ** 0.36 * z + (0.36 * others(x) ** -0.64 - 0.08) * x
+    consumed = shares.clip(0.05, 1) * (income + x)
+    assert_all_close((new_x, x + (income - consumed) / 2), (rate, np.log(consumed)), (final, 4 * np.log1p(new_x)))
+    assert (np.mean(z > 1), np.mean(np.abs(new_z - z) > 1)) == pytest.approx((0.5, 0.1), abs=0.025)
+    with pytest.raises(ValueError, match=r"wealth could turn negative\. Take 10 steps"):
+        gym.make(SAVINGS, steps=9)

@@ -67,7 +67,7 @@ def test_a_hook_cannot_change_what_it_is_handed(register, make, write, start):
         play(copy.deepcopy(make(env_id)))
 
 
-def test_the_error_shows_the_hook_and_the_line_and_the_mended_hook_is_right(register):
+def test_the_error_shows_the_hook_and_the_line_and_the_mended_hook_is_right(register, no_solver):
     class Careless(Plain):
         def terminal_rewards(self, states, population):
             states -= population.mean_state
@@ -194,7 +194,7 @@ def test_a_single_agent_still_gets_its_rank(register):
     ],
     ids=["variance", "rank from all pairs"],
 )
-def test_sound_averages_with_a_closure_still_work(register, function, mean):
+def test_sound_averages_with_a_closure_still_work(register, no_solver, function, mean):
     with no_warnings():
         score = mf_envs.evaluate(register(rewarding(function)), idle, episodes=8192)
     assert score.reward == pytest.approx(mean, abs=4 * score.stderr + 1e-9)
@@ -244,11 +244,12 @@ def test_the_built_in_problems_pass_the_checks_of_a_users(env_id):
     problem = make_problem(env_id)
     with no_warnings():
         check_among_others(problem, alone=True)
-        assert dataclasses.replace(problem, steps=1).dt == problem.horizon
-        check_among_others(dataclasses.replace(problem, steps=1), alone=True)
+        one_step = dataclasses.replace(problem, steps=1, horizon=0.5)
+        assert one_step.dt == 0.5
+        check_among_others(one_step, alone=True)
 
 
-def test_a_common_shock_too_faint_to_detect_still_gets_an_honest_error(register):
+def test_a_common_shock_too_faint_to_detect_still_gets_an_honest_error(register, no_solver):
     faint = shaking(
         lambda t, x, a, rng: rng.normal(0, 0.3, x.shape) + rng.normal(0, 0.015),
         initial_states=lambda self, count, rng: np.zeros((count, 1)),

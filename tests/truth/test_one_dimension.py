@@ -59,8 +59,6 @@ def test_price_impact_approaches_its_limits_at_first_order(objective, limit):
 def test_problems_without_a_solution_say_so():
     with pytest.raises(mf_envs.NoSolutionError, match="unbounded"):
         mf_envs.solve(IMPACT, "mfc", horizon=2)
-    with pytest.raises(mf_envs.NoSolutionError, match="action_bound=1 cuts"):
-        mf_envs.solve(SYSTEMIC, "mfg", action_bound=1)
     score = mf_envs.evaluate(IMPACT, mf_envs.solve(IMPACT, "mfg", horizon=2).policy, horizon=2)
     assert score.regret is None and "unbounded" in score.notes[0]
     assert score.exploitability == pytest.approx(0, abs=1e-3)

@@ -1,4 +1,5 @@
 import dataclasses
+import math
 
 import numpy as np
 import pytest
@@ -56,3 +57,32 @@ def test_a_score_that_stops_at_its_cap_says_so_and_one_that_meets_its_target_doe
     assert capped.stderr > 0.002 and f"cap of {capped.episodes:,} episodes" in capped.notes[-1]
     assert max(met.stderr, met.exploitability_stderr) <= 0.002 and not met.notes
     assert not any("cap" in note for note in mf_envs.evaluate(PORTFOLIO, shaky, steps=2, episodes=64).notes)
+
+
+class Gaussian:
+    def __init__(self, std, clip=np.inf, boast=0.0):
+        self.std, self.clip, self.boast = std, clip, boast
+
+    def sample(self, observations, rng):
+        noise = rng.standard_normal(len(observations))
+        log_probs = -(noise**2) / 2 - np.log(self.std * (2 * np.pi) ** 0.5) - self.boast
+        return (self.std * noise[:, None]).clip(-self.clip, self.clip).astype(np.float32), log_probs
+
+
+TIGHT = {"steps": 2, "action_bound": 0.7, "temperature": 1}
+
+
+@pytest.mark.parametrize(
+    "policy", [Gaussian(0.5), Gaussian(1e6), Gaussian(50, clip=0.7)], ids=["some", "all", "itself"]
+)
+def test_clipped_draws_earn_no_entropy_and_their_share_is_reported(policy):
+    score = mf_envs.evaluate(IMPACT, policy, episodes=8192, **TIGHT)
+    assert score.regret > 1 and score.exploitability > 1
+    assert score.clipped_share == pytest.approx(math.erfc(0.7 / policy.std / 2**0.5), abs=0.005)
+    assert f"{score.clipped_share:.1%} of the draws were clipped" in score.notes[-1]
+
+
+def test_a_policy_that_beats_the_optimum_is_pointed_out():
+    honest, boastful = (mf_envs.evaluate(IMPACT, Gaussian(0.3, boast=boast), steps=2) for boast in (0, 20))
+    assert boastful.regret < 0 < honest.regret and not honest.notes
+    assert "beats the planner's optimum" in boastful.notes[-1]

@@ -1,0 +1,102 @@
+"""A simulation of the infinite population, whose error falls much faster than that of independent agents.
+
+It is array-RQMC, after L'Ecuyer, Lécot and Tuffin. At each step the agents are ranked by their states, and
+neighbours get draws that cover the noise's law evenly. Each agent's own noise keeps its law, so means are unbiased.
+"""
+
+import math
+
+import numpy as np
+
+from mf_envs.interface import Array, PolicyLike
+from mf_envs.pairs import PairFunction, pair_means
+from mf_envs.populations import Paths, Population, Recorded
+from mf_envs.problems.base import Problem
+from mf_envs.simulator import Company, Outcome, Simulator, total
+from mf_envs.truth.draws import SLOTS, QuantileGenerator, even_levels
+
+_PARTNERS = 128  # for each coordinate of the state, whom an agent meets in a running `pairwise`
+
+
+class BalancedDraws(QuantileGenerator):
+    def __init__(self, seed: object) -> None:
+        super().__init__(seed)
+        self._ranks, self._slot = np.empty((1, 0), np.intp), 0
+
+    def deal(self, ranks: Array) -> "BalancedDraws":
+        """Begin a step. `ranks` `[B, n]` order the agents of each block, which is balanced by itself."""
+        self._ranks, self._slot = ranks, 0
+        return self
+
+    def levels(self, shape: tuple[int, ...]) -> Array | None:
+        slots = range(self._slot, self._slot + math.prod(shape[1:]))
+        if shape[:1] != (self._ranks.size,) or not 0 < len(slots) <= SLOTS - self._slot:
+            return None
+        self._slot = slots.stop
+        columns = [[even_levels(len(ranks), slot, self)[ranks] for ranks in self._ranks] for slot in slots]
+        return np.reshape(columns, (len(slots), -1)).T.reshape(shape)
+
+
+def ranks_of(blocks: Array) -> Array:
+    """`[B, n]` for states `[B, n, d]`, along a curve that keeps neighbours together."""
+    _, count, dim = blocks.shape
+    ranks = _inverse(np.argsort(blocks[..., 0], axis=1))
+    if dim == 1:
+        return ranks
+    for axis in (0, 1):
+        if len(np.unique(blocks[0, :64, axis])) <= 8 < count:  # a regime, such as high or low
+            return _inverse(np.lexsort((blocks[..., 1 - axis], blocks[..., axis]), axis=1))
+    # Strips of the first coordinate, each in the order of the second.
+    strip = 2 ** (count.bit_length() // 2)
+    return _inverse(np.argsort(ranks // strip * count + _inverse(np.argsort(blocks[..., 1], axis=1)), axis=1))
+
+
+def _inverse(orders: Array) -> Array:
+    ranks = np.empty_like(orders)
+    np.put_along_axis(ranks, orders, np.arange(orders.shape[1]), axis=1)
+    return ranks
+
+
+class _OtherHalf(Recorded):
+    """Leaving one agent out of a balanced block would bias it, so each of two blocks meets the other."""
+
+    def __init__(self, states: Array, actions: Array, ranks: Array | None, rng: np.random.Generator) -> None:
+        halves = (rows.reshape(1, 2, -1, rows.shape[1])[:, ::-1] for rows in (states, actions))
+        super().__init__(Paths(*halves), 0, states)
+        self._ranks, self._rng = ranks, rng
+
+    def pairwise(self, function: PairFunction) -> Array:
+        size, dim = len(self._states) // 2, self._states.shape[1]
+        stride = math.gcd(size, max(size // (_PARTNERS * dim), 1))
+        if self._ranks is None or stride == 1:
+            return super().pairwise(function)
+        # One of every few ranks makes a balanced block too, and far fewer pairs.
+        runs = (_inverse(self._ranks) + np.array([[0], [size]])).reshape(2, -1, stride)
+        rows = self._rng.permuted(runs, axis=2).swapaxes(1, 2)
+        partners = rows[::-1]
+        means = pair_means(function, *(self._states[which.reshape(2 * stride, -1)] for which in (rows, partners)))
+        return means[np.argsort(rows.ravel())]
+
+
+class _Halves(Company):
+    def __init__(self, steps: int) -> None:
+        self._steps, self.ranks, self.rng = steps, np.empty(0), np.random.default_rng(0)
+
+    def at(self, step: int, states: Array, actions: Array) -> Population:
+        return _OtherHalf(states, actions, self.ranks if step < self._steps else None, self.rng)
+
+
+class BalancedSimulator(Simulator):
+    """One group of an even `count` of agents. The policy draws from the same generator as the problem."""
+
+    def __init__(self, problem: Problem, count: int, rewards: bool = True) -> None:
+        self._halves = _Halves(problem.steps)
+        super().__init__(problem, count, self._halves, total if rewards else None)
+
+    def reset(self, source: np.random.Generator, forget: bool = False) -> None:
+        self._halves.rng, self._draws = source, BalancedDraws(source.integers(2**63, size=2).tolist())
+        self.start(self._draws.deal(np.stack([source.permutation(self.count // 2) for _ in range(2)])))
+
+    def play(self, policy: PolicyLike, rng: np.random.Generator) -> tuple[Outcome, Array | None]:
+        self._halves.ranks = ranks_of(self.states.reshape(2, self.count // 2, -1))
+        return super().play(policy, self._draws.deal(self._halves.ranks))

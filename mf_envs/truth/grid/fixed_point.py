@@ -1,0 +1,130 @@
+"""A policy that is the best response to itself, on one mesh: damped steps, sped up by Anderson's method."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mf_envs.interface import Array
+from mf_envs.truth.grid.chain import Chain
+from mf_envs.truth.grid.passes import Play, Response, discounts, normalised, play, respond, shortfall
+
+_MEMORY, _REMEMBERED_NUMBERS = 10, 100_000_000
+_PATIENCE = 20  # passes without progress
+_WILD = 30  # stakes that grow by this factor come from a few agents in places of extreme reward
+
+
+class Point(NamedTuple):
+    """`gap` is the game's exploitability, or what the planner could still gain to first order."""
+
+    played: Play
+    response: Response
+    gap: float
+
+
+class _Anderson:
+    """The mixture of recent policies whose responses come nearest to them, in the policy's own Fisher metric."""
+
+    def __init__(self, chain: Chain) -> None:
+        size = min(_MEMORY, max(_REMEMBERED_NUMBERS // (2 * chain.mesh.cells * chain.problem.steps), 3))
+        self._changes: deque[tuple[Array, Array]] = deque(maxlen=size)
+        self._weights = discounts(chain)[:-1, None, None]
+
+    def __len__(self) -> int:
+        return len(self._changes)
+
+    def forget(self) -> None:
+        self._changes.clear()
+
+    def note(self, before: Point, after: Point) -> None:
+        moved = (after.played.policy - before.played.policy).astype(np.float32)
+        self._changes.append((moved, (after.response.policy - before.response.policy).astype(np.float32) - moved))
+
+    def step(self, point: Point, damping: float) -> Array:
+        residual = point.response.policy - point.played.policy
+        step = damping * residual
+        if self._changes:
+            laws = np.abs(point.played.laws) * self._weights
+            used = np.flatnonzero(laws > 1e-6 * laws.mean())
+            weights, nodes = laws.ravel()[used], used // laws.shape[2]
+            masses, roots = np.bincount(nodes, weights) + 1e-300, np.sqrt(weights)
+
+            def measured(change: Array) -> Array:
+                values = change.ravel()[used]
+                return (values - (np.bincount(nodes, weights * values) / masses)[nodes]) * roots
+
+            columns = np.stack([measured(change) for _, change in self._changes])
+            gram = columns @ columns.T
+            gram += np.diag(1e-7 * gram.diagonal() + 1e-300)
+            shares = np.linalg.solve(gram, columns @ measured(residual))
+            for share, (moved, changed) in zip(shares, self._changes, strict=True):
+                step -= np.float32(share) * (moved + np.float32(damping) * changed)
+        return step
+
+
+class Iteration:
+    """It steps towards the best response for as long as that works. Where the interaction is strong, a best response
+    flees the whole population and says little of small steps, so it turns to mirror ascent, which improves each
+    step's policy alone. That choice, and the damping, carry over from one mesh to the next.
+    """
+
+    def __init__(self, planner: bool, on_pass: Callable[[float], None]) -> None:
+        self._planner, self._on_pass, self.damping = planner, on_pass, 1.0
+        self._mirror, self._stakes = False, math.inf
+
+    def _visit(self, chain: Chain, logits: Array) -> Point:
+        played = play(chain, normalised(logits, chain.mesh.actions.volumes)[0])
+        response = respond(
+            chain, played.stages, played if self._planner else None, played.policy if self._mirror else None
+        )
+        gap = shortfall(chain, played, response)
+        self._on_pass(gap)
+        return Point(played, response, gap if math.isfinite(gap + played.reward) else math.inf)
+
+    def run(self, chain: Chain, logits: Array, tolerance: float, passes: int) -> Point:
+        """It stops at a gap of `tolerance` times the stakes."""
+        point = self._visit(chain, logits)
+        if not point.played.stakes < _WILD * self._stakes:  # the last mesh's policy strays on this one
+            point = self._visit(chain, respond(chain, point.played.stages).policy)
+        history, trust, best = _Anderson(chain), 1.0, point
+        gaps, rewards = [], []
+        for _ in range(passes):
+            if best.gap <= tolerance * best.played.stakes or math.isinf(point.gap):
+                break
+            gaps.append(best.gap)
+            rewards.append(best.played.reward if self._planner else 0)
+            is_stuck = len(gaps) > _PATIENCE and min(gaps[-_PATIENCE:]) > 0.7 * min(gaps[:-_PATIENCE])
+            if is_stuck and rewards[-1] - rewards[-_PATIENCE] < 0.01 * best.gap:
+                break
+            trial = self._visit(chain, point.played.policy + trust * history.step(point, self.damping))
+            if self._accepts(point, trial):
+                history.note(point, trial)
+                point, trust = trial, min(2 * trust, 1)
+                if self._planner or point.gap < best.gap:
+                    best = point
+                    self.damping = min(1.15 * self.damping, 1)
+            elif history and trust > 0.3:
+                trust /= 3
+            else:
+                self.damping /= 1.5 if history else 3
+                history.forget()
+                trust = 1.0
+                if self.damping < 0.1 and not self._mirror:
+                    self._mirror = True
+                    point = best = self._visit(chain, best.played.policy)
+                if self.damping < 1e-5:
+                    self.damping = 0.01
+                    break
+        self._stakes = best.played.stakes
+        return best
+
+    def _accepts(self, point: Point, trial: Point) -> bool:
+        if not trial.played.stakes < _WILD * point.played.stakes and trial.gap > point.gap:
+            return False
+        if not self._planner:
+            return trial.gap < 2 * point.gap
+        rise = trial.played.reward - point.played.reward
+        # Near the top, the slopes of the nudges are less exact than the reward.
+        return math.isfinite(trial.gap) and (rise > 0 or (trial.gap < point.gap and rise > -1e-4 * point.played.stakes))

@@ -1,0 +1,241 @@
+"""Where the nodes go: densely where the population lives or the value is rough, and thinly as far as it can reach."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from mf_envs.interface import Array
+from mf_envs.truth.grid.mesh import Axis, Lattice, Mesh
+from mf_envs.truth.grid.model import Model
+
+GROWTH = 1.5  # of the number of nodes on an axis, from one level to the next
+_GRADING = 0.25  # the most by which a cell of the core outgrows its neighbour
+_FARTHEST = 1000  # widths of the core, that a tail may span
+_MARGIN = 0.25
+
+
+class Traffic(NamedTuple):
+    """Agents whom the mesh must serve: their weights on the nodes and the cells, and what they go by there."""
+
+    masses: Array
+    laws: Array | None = None
+    values: Array | None = None
+    policy: Array | None = None
+
+
+class Placement:
+    def __init__(self, model: Model) -> None:
+        self._model, self._scouts, problem = model, model.scouts.fork(), model.problem
+        self._values = [self._scouts.values(axis) for axis in range(problem.state_dim)]
+        self.planar = sum(values is None for values in self._values) == 2
+        self._rare = 1e-4 if self.planar else 1e-5  # the mass that may lie outside a core
+
+    def shocks(self, level: int) -> int:
+        """Additive noise is applied once for all actions, so it can afford more."""
+        if self._model.additive:
+            return round(24 * GROWTH**level)
+        return round((9 if self.planar else 6) * GROWTH ** (0.7 * level))
+
+    def first(self) -> Mesh:
+        """Straight lines over all that the scouts saw. They are crude, but safe whatever the values do."""
+        model, axes = self._model, []
+        levels = np.linspace(0, 1, 21 if self.planar else 81 // model.problem.action_dim)
+        for axis, values in enumerate(self._values):
+            if values is not None:
+                axes.append(Axis(values, discrete=True))
+                continue
+            seen = model.scouts.states[..., axis][model.scouts.sound]
+            quantiles = np.quantile(seen, levels)
+            low, high = self._reach(axis, quantiles[len(levels) // 4], quantiles[-len(levels) // 4])
+            nodes = [
+                quantiles.clip(low, high),
+                np.linspace(max(quantiles[0], low), min(quantiles[-1], high), len(levels) // 2),
+            ]
+            axes.append(Axis(_apart(np.concatenate([*nodes, [low, high]]))))
+        count = 8 if self.planar or model.problem.action_dim == 2 else 20
+        shares = np.concatenate([np.linspace(0, 1, count + 1), np.geomspace(1e-3, 0.6 / count, count // 2)])
+        choices = [
+            Axis(_apart(np.concatenate([idle + shares * (end - idle) for end in limits])))
+            for limits in self._limits().T
+            for idle in [np.clip(0, *limits)]
+        ]
+        return Mesh(Lattice(axes), Lattice(choices))
+
+    def _limits(self) -> Array:
+        """Just inside the true ones, at which a reward such as `log(a)` may be infinite."""
+        limits = self._model.limits
+        return limits + 1e-9 * (limits[::-1] - limits)
+
+    def _reach(self, axis: int, low: float, high: float) -> tuple[float, float]:
+        farthest = _FARTHEST * (high - low) or math.inf
+        lowest, highest = self._scouts.reach(axis)
+        return max(lowest, low - farthest), min(highest, high + farthest)
+
+    def next(self, mesh: Mesh, traffic: Sequence[Traffic], level: int, tolerance: float, stakes: float) -> Mesh:
+        """`tolerance` is the error in the reward to aim for, and `stakes` the reward's scale."""
+        scale, states, choices = GROWTH**level, [], []
+        for index, axis in enumerate(mesh.states.axes):
+            if axis.discrete:
+                states.append(axis)
+                continue
+            masses = np.concatenate([_marginal(agents.masses, mesh.states.shape, index) for agents in traffic])
+            span = self._span(axis, masses)
+            for side, end in ((-1, 0), (1, -1)):
+                if side * (span[end] - self._scouts.reach(index)[end]) >= 0:
+                    self._scouts.push_on(index, side)
+            rough, cliffs = np.zeros((2, len(axis.nodes)))
+            for agents in traffic:
+                if agents.values is not None:
+                    misses = _misses(axis, agents.values, mesh.states.shape, index)
+                    weights = np.abs(_along(agents.masses, mesh.states.shape, index))
+                    rough += (misses * weights).sum(axis=0)
+                    cliffs += (misses[weights.sum(axis=1) > self._rare] > stakes).any(axis=0)
+            count = (14 if self.planar else 28 if self._model.problem.action_dim == 1 else 20) * scale
+            wanted = _spacings_for(axis, rough, tolerance)
+            laid = _lay(axis, masses, span, self._reach(index, *span), count, wanted, 5 if self.planar else 4)
+            # A cubic's overshoot at a cliff in the value would be a prize.
+            steep = np.interp(laid.nodes, axis.nodes, cliffs > 0) > 0.5
+            states.append(dataclasses.replace(laid, kinks=tuple(laid.nodes[steep])))
+        for index, limits in enumerate(self._limits().T):
+            choices.append(self._next_actions(mesh, traffic, index, limits, scale, tolerance))
+        return Mesh(Lattice(states), Lattice(choices))
+
+    def _next_actions(
+        self, mesh: Mesh, traffic: Sequence[Traffic], index: int, limits: Array, scale: float, tolerance: float
+    ) -> Axis:
+        axis, shape, problem = mesh.actions.axes[index], mesh.actions.shape, self._model.problem
+        acting = [
+            (agents.laws, agents.policy) for agents in traffic if agents.laws is not None and agents.policy is not None
+        ]
+        masses = np.concatenate([_marginal(laws.sum(axis=1), shape, index) for laws, _ in acting])
+        span = self._span(axis, masses)
+        rough = sum(
+            (_misses(axis, policy, shape, index) * np.abs(_along(laws, shape, index))).sum(axis=0)
+            for laws, policy in acting
+        )
+        wanted = _spacings_for(axis, rough * problem.temperature * problem.dt, tolerance)
+        curvature = 1e-300
+        for laws, policy in acting:
+            weights, logits = (_along(table, shape, index) for table in (np.abs(laws), policy))
+            slopes = np.diff(logits) / np.diff(axis.nodes)
+            bends = np.abs(np.diff(slopes)) / axis.spacings[1:-1]
+            curvature = max(curvature, np.vdot(weights[:, 1:-1], bends) / weights.sum())
+            for end in (0, -1):  # a policy that presses against a limit falls off steeply from it
+                if weights[:, end].sum() > 1e-4 * weights.sum():
+                    steepness = weights[:, end] @ np.abs(slopes[:, end]) / weights[:, end].sum()
+                    wanted[end] = min(wanted[end], 0.7 / (steepness * scale**0.5 + 1e-300))
+        # Sums over nodes a standard deviation apart give a Gaussian's integral to eight digits.
+        deviations = (span[1] - span[0]) * math.sqrt(curvature)
+        few = self.planar or len(shape) == 2
+        count = np.clip(0.55 * deviations * scale**0.5, (9 if few else 14) * scale**0.7, (14 if few else 32) * scale)
+        return _lay(axis, masses, span, (limits[0], limits[1]), float(count), wanted, 8 if few else 5)
+
+    def _span(self, axis: Axis, masses: Array) -> tuple[float, float]:
+        """Where all but a rare few are, at every step, and a margin that is as long as that side's own tail."""
+        edges = np.concatenate([axis.nodes[:1], (axis.nodes[1:] + axis.nodes[:-1]) / 2, axis.nodes[-1:]])
+        ends = []
+        for side in (1, -1):
+            beyond = np.abs(masses[:, ::side].cumsum(axis=1)).max(axis=0)
+            rare, few = edges[::side][(beyond > self._rare).argmax()], edges[::side][1 + (beyond > 0.01).argmax()]
+            ends.append(float(rare + _MARGIN * (rare - few)))
+        return ends[0], ends[1]
+
+    def serves(self, mesh: Mesh, traffic: Sequence[Traffic]) -> bool:
+        """Whether the agents stay in the cores, and fill enough of them."""
+        for lattice, tables in (
+            (mesh.states, [agents.masses for agents in traffic]),
+            (mesh.actions, [agents.laws.sum(axis=1) for agents in traffic if agents.laws is not None]),
+        ):
+            for index, axis in enumerate(lattice.axes):
+                if axis.discrete:
+                    continue
+                masses = np.concatenate([_marginal(table, lattice.shape, index) for table in tables])
+                outside = ~axis.in_core(axis.nodes)
+                low, high = self._span(axis, masses)
+                if np.abs(masses @ outside).max() > 30 * self._rare or high - low < 0.4 * np.ptp(axis.core):
+                    return False
+        return True
+
+
+def _apart(nodes: Array) -> Array:
+    nodes = np.sort(nodes)
+    return nodes[np.diff(nodes, prepend=-np.inf) > 1e-9 * np.ptp(nodes)]
+
+
+def _along(table: Array, shape: tuple[int, ...], index: int) -> Array:
+    """A table whose last axis is a lattice, as rows along one axis of that."""
+    return np.moveaxis(table.reshape(-1, *shape), index + 1, -1).reshape(-1, shape[index])
+
+
+def _marginal(table: Array, shape: tuple[int, ...], index: int) -> Array:
+    return _along(table, shape, index).reshape(len(table), -1, shape[index]).sum(axis=1)
+
+
+def _misses(axis: Axis, values: Array, shape: tuple[int, ...], index: int) -> Array:
+    """By how much the cubic through each node's four neighbours misses its value, in rows along the axis."""
+    nodes, count = axis.nodes, len(axis.nodes)
+    used = np.clip(np.arange(count) - 2, 0, count - 5)[:, None] + np.arange(5)
+    gaps = (nodes[used][:, :, None] - nodes[used][:, None]) / axis.spacings[:, None, None] + np.eye(5)
+    misses = np.zeros((count, count))
+    np.put_along_axis(misses, used, 1 / gaps.prod(axis=2), axis=1)
+    misses /= np.abs(misses).max(axis=1, keepdims=True)
+    return np.abs(_along(values, shape, index) @ misses.T)
+
+
+def _spacings_for(axis: Axis, roughness: Array | float, tolerance: float) -> Array:
+    inside = np.pad(axis.in_core(axis.nodes), 2, mode="edge")
+    roughness = roughness * inside[:-4] * inside[4:]  # in a tail it is the straight lines' own
+    return axis.spacings * np.maximum(np.cbrt(0.5 * tolerance / (roughness + 1e-300)), 0.25)
+
+
+def _lay(
+    old: Axis,
+    masses: Array,
+    span: tuple[float, float],
+    reach: tuple[float, float],
+    count: float,
+    wanted: Array,
+    per_tail_node: int,
+) -> Axis:
+    """About `count` nodes in the core, and more where `wanted` asks for a finer spacing."""
+    low, high = max(span[0], reach[0]), min(span[1], reach[1])
+    fine = np.interp(np.linspace(0, len(old.nodes) - 1, 8 * len(old.nodes) - 7), np.arange(len(old.nodes)), old.nodes)
+    places = np.union1d(fine[(fine > low) & (fine < high)], np.linspace(low, high, 257))
+    lengths = np.diff(places)
+
+    def integral(density: Array) -> Array:
+        return np.concatenate([[0], np.cumsum((density[1:] + density[:-1]) / 2 * lengths)])
+
+    crowding = np.abs(masses).mean(axis=0) + np.abs(masses).max(axis=0) / 4
+    density = np.interp(places, old.nodes, (crowding / old.spacings) ** 0.25)
+    spacings = 1 / (count * (0.8 * density / integral(density)[-1] + 0.2 / (high - low)))
+    spacings = np.minimum(spacings, np.exp(np.interp(places, old.nodes, np.log(wanted))))
+    slope = _GRADING * (places - low)
+    spacings = np.minimum.accumulate(spacings - slope) + slope
+    spacings = np.minimum.accumulate((spacings + slope)[::-1])[::-1] - slope
+    numbers = integral(1 / spacings)
+    nodes = np.interp(np.linspace(0, numbers[-1], round(min(numbers[-1], 1.8 * count)) + 1), numbers, places)
+    for _ in range(2):
+        nodes[1:-1] = (nodes[:-2] + 2 * nodes[1:-1] + nodes[2:]) / 4
+    for end, inner in ((0, 1), (-1, -2)):  # no sliver of a tail
+        if abs(reach[end] - nodes[end]) < 0.3 * abs(nodes[end] - nodes[inner]):
+            nodes[end] = reach[end]
+    low, high, most = nodes[0], nodes[-1], max(round(count / per_tail_node), 3)
+    before, after = _tail(nodes[1] - low, low - reach[0], most), _tail(high - nodes[-2], reach[1] - high, most)
+    return Axis(np.concatenate([low - before[::-1], nodes, high + after]), (float(low), float(high)))
+
+
+def _tail(spacing: float, length: float, most: int) -> Array:
+    """Distances that grow geometrically from `spacing`, and end at `length`."""
+    powers = np.arange(1, min(most, math.ceil(length / spacing / 1.5)) + 1)
+    if len(powers) < 2:
+        return np.full(len(powers), length)
+    ratio = brentq(
+        lambda ratio: spacing * (ratio**powers).sum() - length, 0.1, (length / spacing) ** (1 / len(powers)) + 1
+    )
+    distances = np.cumsum(ratio**powers)
+    return distances * length / distances[-1]

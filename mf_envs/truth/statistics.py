@@ -1,0 +1,23 @@
+"""The figures of the final states that solutions and scores report."""
+
+from typing import Any
+
+import numpy as np
+
+from mf_envs.interface import Array, read_only
+from mf_envs.problems.base import Problem
+from mf_envs.problems.faults import explain_write
+
+
+def final_figures(problem: Problem, states: Array) -> dict[str, Array]:
+    names = [f"final_mean_{axis + 1}" for axis in range(problem.state_dim)]
+    figures = dict(zip(names if len(names) > 1 else ["final_mean"], states.T, strict=True))
+    try:
+        return figures | problem.final_statistics(read_only(states))
+    except ValueError as error:
+        explain_write(problem, error)
+        raise
+
+
+def reported(mean: Any) -> float:
+    return float(abs(mean) if np.iscomplexobj(mean) else mean)

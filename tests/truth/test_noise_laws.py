@@ -1,0 +1,56 @@
+"""What the solver reads from a problem's `noise`, and the balanced draws that check it."""
+
+import numpy as np
+import pytest
+from conftest import own_problem
+from scipy import stats
+
+from mf_envs.truth.balanced import BalancedDraws
+from mf_envs.truth.draws import QUANTILES
+from mf_envs.truth.grid.noise import read_noise
+from mf_envs.truth.grid.scouts import Scouts
+
+PARAMETERS = {
+    **dict.fromkeys(("random", "standard_normal", "standard_exponential"), ()),
+    **dict.fromkeys(("uniform", "normal", "lognormal", "laplace", "logistic", "gamma", "beta"), (1.5, 2.5)),
+    **dict.fromkeys(("exponential", "standard_t", "standard_gamma", "poisson"), (2.5,)),
+    "binomial": (4, 0.3),
+    "integers": (2, 7),
+}
+
+
+@pytest.mark.parametrize("name", QUANTILES)
+def test_a_balanced_draw_has_numpys_law(name):
+    balanced, plain = BalancedDraws(0).deal(np.arange(4096)[None]), np.random.default_rng(0)
+    samples = getattr(balanced, name)(*PARAMETERS[name], 4096), getattr(plain, name)(*PARAMETERS[name], 100_000)
+    assert stats.ks_2samp(*samples).statistic < 0.007 and samples[0].dtype == samples[1].dtype
+
+
+def crashes(x, a, rng):
+    shocks, hit = np.zeros(x.shape), rng.random(len(x)) < 1e-4 * (1 + np.tanh(x[:, 0]) ** 2)
+    shocks[hit, 0] = rng.exponential(100, hit.sum())
+    return shocks
+
+
+RETURNS = np.random.default_rng(0).standard_t(4, 300)
+RARE = 1e-4 * (1 + np.tanh(0.5) ** 2)
+# The mean and the mean square, at the state 0.5 and the action 2.
+LAWS = {
+    "a size that follows the action": (lambda x, a, rng: a * rng.standard_normal(x.shape), 0, 4),
+    "a rare crash": (crashes, 100 * RARE, 20_000 * RARE),
+    "counts": (lambda x, a, rng: rng.poisson(0.02 * a**2), 0.08, 0.08 + 0.08**2),
+    "a table": (lambda x, a, rng: a * rng.choice(RETURNS, x.shape), 2 * RETURNS.mean(), 4 * np.mean(RETURNS**2)),
+    "three outcomes": (lambda x, a, rng: rng.choice([-1, 0, 3], x.shape, p=[0.3, 0.6, 0.1]), 0, 1.2),
+    "a rarer law": (lambda x, a, rng: x * rng.rayleigh(1, x.shape), 0.5 * (np.pi / 2) ** 0.5, 0.5),
+    "scipy": (lambda x, a, rng: stats.uniform.rvs(-1, 2, size=x.shape, random_state=rng), 0, 1 / 3),
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_a_few_shocks_have_the_laws_moments(name):
+    draw, *expected = LAWS[name]
+    problem = own_problem(steps=3, noise=lambda self, t, x, a, others, rng: draw(x, a, rng))()
+    scouts = Scouts(problem)
+    values, chances = read_noise(problem, scouts)(scouts.situation(0, np.full((7, 1), 0.5), np.full((7, 1), 2.0)), 8)
+    moments = [chances[:, 0] @ values[:, 0, 0] ** power for power in (1, 2)]
+    assert moments == pytest.approx(expected, rel=0.005, abs=1e-4) and len(values) < 100
