@@ -11,7 +11,7 @@ from mf_envs.interface import Array
 from mf_envs.kernels import kernel_sums
 from mf_envs.registry import BUILT_IN
 
-PORTFOLIO, CROWD, QUADRATIC, IMPACT, SYSTEMIC = BUILT_IN
+PORTFOLIO, CROWD, QUADRATIC, IMPACT, SYSTEMIC, *_ = BUILT_IN
 STEPS, AGENTS = 50, 10_000
 
 
@@ -79,5 +79,16 @@ env.reset(seed=0)
 for _ in range(10):
     env.step(env.action_space.sample())"""
     yield "crowd: peak GB at 100,000 agents", in_new_process(code)[0], "< 1"
+    for env_id in ("Tournament-v0", "Flocking-v0"):
+        code = f"""
+import gymnasium as gym, mf_envs, time
+env = gym.make_vec("{env_id}", 10_000, steps=1)
+env.reset(seed=0)
+began = time.perf_counter()
+env.step(env.action_space.sample())
+print(time.perf_counter() - began)"""
+        seconds, memory = in_new_process(code)
+        yield f"pairwise at 10,000 agents, {env_id}: seconds a step", seconds, ""
+        yield f"pairwise at 10,000 agents, {env_id}: peak GB", memory, "< 1"
     imports = ratio(lambda: in_new_process("import mf_envs"), lambda: in_new_process("import gymnasium"), 7)
     yield "import mf_envs / import gymnasium", imports, "<= 1.5"

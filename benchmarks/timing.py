@@ -7,6 +7,13 @@ import time
 from collections.abc import Callable
 
 Row = tuple[str, float, str]
+# On Linux, getrusage would count the parent's peak too.
+PEAK = """
+import resource, sys
+if sys.platform == "linux":
+    print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e6)
+else:
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9)"""
 
 
 def ratio(first: Callable[[], object], second: Callable[[], object], repeats: int = 9) -> float:
@@ -22,6 +29,4 @@ def ratio(first: Callable[[], object], second: Callable[[], object], repeats: in
 
 def in_new_process(code: str) -> list[float]:
     """The numbers that `code` prints, and then its peak memory in GB."""
-    code += "\nimport resource, sys\nunit = 1e9 if sys.platform == 'darwin' else 1e6"
-    code += "\nprint(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit)"
-    return [float(word) for word in subprocess.check_output([sys.executable, "-c", code]).split()]
+    return [float(word) for word in subprocess.check_output([sys.executable, "-c", code + PEAK]).split()]

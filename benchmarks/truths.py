@@ -1,0 +1,44 @@
+"""The general solver on the built-in problems, each taken for a user's own, on one thread and with an empty cache."""
+
+from collections.abc import Iterator
+
+from timing import Row, in_new_process
+
+from mf_envs.registry import BUILT_IN, make_problem
+
+EXACT = ("MeanVariancePortfolio-v0", "LinearQuadratic-v0", "PriceImpact-v0", "SystemicRisk-v0")
+CODE = """
+import os, tempfile, time
+import mf_envs
+from mf_envs.registry import problem_class
+
+def timed(function, *arguments):
+    began = time.perf_counter()
+    result = function(*arguments)
+    print(time.perf_counter() - began)
+    return result
+
+with tempfile.TemporaryDirectory() as cache:
+    os.environ["MF_ENVS_CACHE"] = cache
+    mf_envs.register("Own-v0", type("Own", (problem_class("{env_id}"),), {{}}))
+    found = [timed(mf_envs.solve, "Own-v0", objective) for objective in ("mfg", "mfc")]
+    score = timed(mf_envs.evaluate, "Own-v0", found[0].policy)
+    pairs = [(ours, mf_envs.solve("{env_id}", ours.objective)) for ours in found]
+    print(max(abs(getattr(a, name) - getattr(b, name)) for a, b in pairs for name in ("reward", "exploitability")))
+    print(max(ours.exploitability_error for ours in found), score.exploitability, score.exploitability_stderr)"""
+
+
+def measure() -> Iterator[Row]:
+    for env_id in BUILT_IN:
+        if (problem := make_problem(env_id)).state_dim + problem.action_dim > 3:
+            continue
+        game, planner, scoring, miss, stated, gain, noise, memory = in_new_process(CODE.format(env_id=env_id))
+        name, line = env_id.removesuffix("-v0"), problem.state_dim == 1
+        yield f"{name}: seconds for the game", game, "about 30" if line else "about 300"
+        yield f"{name}: seconds for the planner", planner, "about 30" if line else "about 300"
+        yield f"{name}: seconds to score the game's policy", scoring, "about 10" if line else ""
+        yield f"{name}: peak GB", memory, "< 4"
+        yield f"{name}: stated error", stated, ""
+        if env_id in EXACT:
+            yield f"{name}: distance from the exact solver", miss, "<= 0.003"
+        yield f"{name}: the game's scored exploitability", gain, f"0 ± {noise:.2g}"
