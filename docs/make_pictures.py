@@ -1,4 +1,4 @@
-"""Remake the manual's pictures: `python docs/make_pictures.py GAME_RUN PLANNER_RUN`, with two runs of the crowd."""
+"""Remake the manual's pictures: `python docs/make_pictures.py [GAME_RUN PLANNER_RUN]`, with runs of the crowd."""
 
 import sys
 from pathlib import Path
@@ -20,10 +20,15 @@ SIDES = (("mfg", "Game", COLOUR), ("mfc", "Planner", TRUTH_COLOUR))
 
 def draw_solutions(env_id: str) -> None:
     problem, figure = make_problem(env_id), Figure(figsize=(7.6, 3), layout="constrained")
-    for axes, (objective, title, colour) in zip(figure.subplots(1, 2, sharey=True), SIDES, strict=True):
+    panels, views = figure.subplots(1, 2), []
+    for axes, (objective, title, colour) in zip(panels, SIDES, strict=True):
         states = record_paths(problem, mf_envs.solve(env_id, objective).policy, 1, 60, np.random.default_rng(0)).states
-        draw_population(axes, problem, states[:, 0], states[-1, 0], 9 if problem.state_dim > 1 else 3.2, colour)
+        draw_population(axes, problem, states[:, 0], states[-1, 0], 9 if "Crowd" in env_id else None, colour)
         axes.set_title(title)
+        views.append([axes.get_xlim(), axes.get_ylim()])
+    across, up = np.stack([np.min(views, axis=(0, 2)), np.max(views, axis=(0, 2))], axis=1)
+    for axes in panels:
+        axes.set(xlim=across, ylim=up)
     figure.savefig(PICTURES / f"{env_id}.png", dpi=80)
 
 
@@ -45,4 +50,5 @@ if __name__ == "__main__":
     PICTURES.mkdir(exist_ok=True)
     for name in BUILT_IN:
         draw_solutions(name)
-    animate_crowd(sys.argv[1:3])
+    if sys.argv[1:]:
+        animate_crowd(sys.argv[1:3])
