@@ -11,7 +11,9 @@ from mf_agents import QLearning
 PHASES = {
     "environment": ("environments.py", "step"),
     "playing, with the environment": ("rollout.py", "play"),
-    "features, drift and effect on others": ("neural.py", "prepare"),
+    "step model, observing": ("step_model.py", "observe"),
+    "step model, fitting": ("step_model.py", "fit"),
+    "effect on others, and control variate": ("model.py", "_corrected"),
     "minibatch update": ("minibatch.py", "step"),
     "Newton update": ("newton.py", "step"),
 }

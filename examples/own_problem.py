@@ -42,6 +42,6 @@ mf_envs.register("Commute-v0", Commute)
 if __name__ == "__main__":
     from mf_agents import QLearning
 
-    agent = QLearning("Commute-v0", objective="mfg", seed=0).learn(100_000)
+    agent = QLearning("Commute-v0", objective="mfg", seed=0).learn(200_000)
     score = mf_envs.evaluate("Commute-v0", agent)
     print(f"reward {score.reward:.3f}, regret {score.regret:.3f}, exploitability {score.exploitability:.3f}")

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mf_agents.agents.q_agent import QLearning
     from mf_agents.agents.trained_model import as_policy
     from mf_agents.baselines.vec_env import CohortVecEnv
+    from mf_agents.common.diagnostics import Diagnostics
     from mf_agents.common.errors import DivergenceError
     from mf_agents.experiments.bound import exploitability_bound
     from mf_agents.q_learning.data import Estimate, Points
@@ -29,6 +30,7 @@ __all__ = [
     "Baseline",
     "Batch",
     "CohortVecEnv",
+    "Diagnostics",
     "DivergenceError",
     "Estimate",
     "Estimator",
@@ -48,6 +50,7 @@ _MODULES = {
     "Baseline": "agents.baseline_agent",
     "Batch": "q_learning.martingale",
     "CohortVecEnv": "baselines.vec_env",
+    "Diagnostics": "common.diagnostics",
     "DivergenceError": "common.errors",
     "Estimate": "q_learning.data",
     "Estimator": "q_learning.estimators",

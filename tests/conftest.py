@@ -81,6 +81,7 @@ def no_solver(monkeypatch):
 def no_warnings():
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
+        warnings.filterwarnings("ignore", "Do not trust this agent yet: it has had too few rounds")
         yield
 
 

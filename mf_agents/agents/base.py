@@ -17,6 +17,7 @@ import mf_envs
 from mf_agents.agents import copying
 from mf_agents.agents.origin import Origin, task_difference
 from mf_agents.agents.units import Units
+from mf_agents.common.diagnostics import Diagnostics
 from mf_agents.common.environments import Lanes
 from mf_agents.common.learner import Learner, State, Task, one_thread
 from mf_agents.runs.config import MAX_TIMESTEPS, RunConfig
@@ -106,6 +107,11 @@ class Agent:
         """The learning curve, thinned evenly to at most about a thousand rows."""
         return [dict(row) for row in self._history]
 
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """How far the result can be trusted, without a solver. Only the default networks test themselves."""
+        return self._learner.diagnose()
+
     def learn(
         self,
         total_timesteps: float | None = None,
@@ -125,23 +131,23 @@ class Agent:
             self._plan(None)
         budget = clock.end - clock.start
         size = self._learner.attach(self._ready_lanes(), budget)
-        rounds = max(budget // size, 1)
-        done = (clock.transitions - clock.start) // size
+        total = max(budget // size, 1) * size
         bar = tqdm(
-            total=rounds * size,
-            initial=done * size,
+            total=total,
+            initial=clock.transitions - clock.start,
             unit=" steps",
             unit_scale=True,
             disable=None if progress_bar else True,
         )
         with bar, one_thread():
-            for index in range(done, rounds):
-                began = time.perf_counter()
-                metrics = self._learner.learn_round(index / rounds)
-                if index == rounds - 1:
+            while not clock.finished:
+                began, spent = time.perf_counter(), clock.transitions - clock.start
+                played = self._learner.explore(total - spent - size) + size
+                metrics = self._learner.learn_round(spent / total)
+                if spent + played + size > total:
                     self._learner.finish()
                     clock.finished = True
-                clock.rounds, clock.transitions = clock.rounds + 1, clock.transitions + size
+                clock.rounds, clock.transitions = clock.rounds + 1, clock.transitions + played
                 clock.seconds += time.perf_counter() - began
                 row = {
                     "round": clock.rounds,
@@ -150,11 +156,13 @@ class Agent:
                 } | metrics
                 self._remember(row)
                 bar.set_postfix_str(f"reward {metrics['reward']:.4g}", refresh=False)
-                bar.update(size)
+                bar.update(played)
                 progress = Progress(self, clock.rounds, clock.transitions, clock.seconds, dict(row))
                 if callback and _says_stop(callback(progress)):
                     break
-        self._warn_of_runaway()
+        if clock.finished:
+            for doubt in self._doubts():
+                warn(doubt)
         return self
 
     def sample(self, observations: Array, rng: np.random.Generator) -> tuple[Array, Array | None]:
@@ -283,23 +291,26 @@ class Agent:
         self._history = [old for old in self._history if old["round"] % stride == 0 or "validation_reward" in old]
         self._history.append(row)
 
-    def _warn_of_runaway(self) -> None:
-        """A population can run far off while every number stays finite, and it often comes back. So only warn."""
-        rewards = [row["reward"] for row in self._history]
-        if self._clock.finished and max(rewards[-3:]) < rewards[0] - 2 * max(abs(rewards[0]), abs(max(rewards))):
-            warn(
+    def _doubts(self) -> list[str]:
+        """Why a finished run should not be trusted."""
+        rewards, doubts = [row["reward"] for row in self._history if "undone" not in row], []
+        if rewards and max(rewards[-3:]) < rewards[0] - 2 * max(abs(rewards[0]), abs(max(rewards))):
+            doubts.append(
                 f"The policy ran away: its reward fell from {rewards[0]:.4g} to {rewards[-1]:.4g}. Train a new agent "
                 "with a larger budget, or a lower learning_rate."
             )
+        if (diagnostics := self.diagnostics) and diagnostics.doubts:
+            doubts.append(
+                f"Do not trust this agent yet: {'; '.join(diagnostics.doubts)}. Train a new one with a larger "
+                "budget. agent.diagnostics has the figures."
+            )
+        return doubts
 
     def _result(self) -> dict[str, Any]:
         config = self._config
         names = {"env": config.env, "algo": config.algo, "objective": config.objective, "seed": config.seed}
-        return names | {
-            "transitions": self.transitions,
-            "seconds": self.seconds,
-            "finished": self._clock.finished,
-        }
+        result = names | {"transitions": self.transitions, "seconds": self.seconds, "finished": self._clock.finished}
+        return result | ({"diagnostics": dataclasses.asdict(found)} if (found := self.diagnostics) else {})
 
     def _state(self) -> State:
         self._take_stock()

@@ -6,6 +6,7 @@ from typing import Any, Self
 from mf_agents.agents import presets
 from mf_agents.agents.base import Agent, Callback, choose_seed
 from mf_agents.agents.origin import Origin
+from mf_agents.common.environments import Lanes
 from mf_agents.common.learner import Task
 from mf_agents.common.settings import check_limits, override, warn_of_unused
 from mf_agents.q_learning import settings as recipes
@@ -19,6 +20,7 @@ from mf_envs.checks import as_choice, as_objective, warn
 
 PART_NAMES = {"model": recipes.MODELS, "estimator": recipes.ESTIMATORS, "update": recipes.UPDATES}
 _SMALLEST_COHORT = 16
+_PROBE_COHORT = 8  # a small cohort varies most, which shows its effect
 _MAX_ROUND_TRANSITIONS = 10_000_000
 _VALIDATION_COHORTS, _VALIDATION_COHORT_SIZE = 32, 64
 _LONE_AGENT_EPISODES = 5000
@@ -130,6 +132,13 @@ class QLearning(Agent):
             env = self._origin.make(_VALIDATION_COHORTS, _VALIDATION_COHORT_SIZE)
             self._learner.validation = Rollout(env, 1, 1)
         return super().resume(callback, progress_bar)
+
+    def _ready_lanes(self) -> Lanes:
+        lanes = super()._ready_lanes()
+        if self._learner.model.takes_probes and not self._handed_env:
+            size = min(_PROBE_COHORT, self._env_shape[1])
+            self._learner.probes = Rollout(self._origin.make(max(lanes.num_envs // size, 2), size), 1, 1)
+        return lanes
 
     def _default_budget(self) -> int:
         steps = self._task.record.steps

@@ -152,6 +152,12 @@ class BaselineLearner:
         self.model._last_obs = None  # so that the next round begins with a reset
         return lanes.num_envs * self._task.record.steps
 
+    def explore(self, spare: int) -> int:
+        return 0
+
+    def diagnose(self) -> None:
+        return None
+
     def learn_round(self, progress: float) -> dict[str, float]:
         record = self._task.record
         self._round += 1

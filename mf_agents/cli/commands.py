@@ -133,6 +133,8 @@ def _train(options: Namespace) -> Output:
     lines = [f"Learnt from {result['transitions']:,} transitions in {result['seconds']:.0f} s."]
     if "errors" in result:
         lines.append(_parameters_table(result).text())
+    if "diagnostics" in result:
+        lines.append(_diagnostics_table(result["diagnostics"]).text())
     if "score" in result:
         lines.append(_score_table(result["score"]).text())
     return Output(result, "\n\n".join([*lines, f"Saved in {result['folder']}"]))
@@ -146,6 +148,14 @@ def _parameters_table(result: dict[str, Any]) -> Table:
     ]
     errors = "   ".join(f"{name} {number(value, 3)}" for name, value in result["errors"].items())
     return Table("Parameters", ["", " learnt", " true"], rows, ("", errors))
+
+
+def _diagnostics_table(found: dict[str, Any]) -> Table:
+    shares = {"reward": [found["unexplained_reward"]], "terminal reward": [found["unexplained_terminal_reward"]]}
+    shares["moves, with their noise"] = found["unexplained_moves"]
+    rows = [[f"unexplained {name}", ", ".join(f"{share:.1%}" for share in values)] for name, values in shares.items()]
+    rows += [["gain left", number(found["gain_left"], 2)], ["rounds undone", str(found["undone_rounds"])]]
+    return Table("The learner's own checks, on held-out rounds", ["", "value"], rows)
 
 
 def _score_table(score: dict[str, Any]) -> Table:

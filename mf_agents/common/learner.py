@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from mf_agents.common.diagnostics import Diagnostics
 from mf_envs.interface import Array, PublicRecord
 
 State = dict[str, Any]  # nested dicts and lists of arrays, tensors and JSON's scalars
@@ -35,11 +36,17 @@ class Learner(Protocol):
     def attach(self, lanes: Any, budget: int) -> int:
         """Prepare to learn from `lanes`, and return the number of transitions in a round."""
 
+    def explore(self, spare: int) -> int:
+        """Before a round, play at most `spare` transitions that train no policy. Return their number."""
+
     def learn_round(self, progress: float) -> dict[str, float]:
         """Play and update once. `progress` runs from 0 towards 1 over the budget."""
 
     def finish(self) -> None:
         """The budget is spent."""
+
+    def diagnose(self) -> Diagnostics | None:
+        """None if the learner does not test itself."""
 
     def act(self, observations: Array, rng: np.random.Generator | None) -> tuple[Array, Array | None]:
         """Actions and log densities. With no generator, the policy's mean."""

@@ -18,13 +18,15 @@ from mf_agents.experiments.scheduling import run_jobs
 from mf_agents.experiments.tables import Table
 from mf_agents.experiments.trial import IDLE, Trial, find_algorithm, run_trial
 from mf_agents.runs.config import ALGORITHMS, MAX_TIMESTEPS
-from mf_agents.runs.folder import FORMAT, RunError, going_on_without, locked, write_json
+from mf_agents.runs.folder import RunError, going_on_without, locked, write_json
+from mf_agents.runs.migrations import FORMAT
 from mf_envs.checks import MAX_EPISODES, as_choice, as_count, as_objective, warn
 from mf_envs.registry import make_problem, resolve_id
 from mf_envs.user_code import portable_name
 
 _MAX_SEEDS = 10_000
 _OTHER_CODE = "Its worker ran another version of your code. Give every worker today's files, restart it, and run again."
+_EARLIER_LEARNER = "An earlier release's q-learner made this stored result. For today's, use a new --out."
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,8 @@ def _still_valid(
             continue
         if same_code(stored.get("code"), current(trial.env, trial.algo)):
             results[name] = stored
+            if trial.algo == "q" and int(stored["format"]) == 1:
+                stored["notes"] = [*stored.get("notes", ()), _EARLIER_LEARNER]
         else:
             outdated += 1
             (folder / "outdated").mkdir(exist_ok=True)

@@ -4,10 +4,11 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mf_envs.interface import Array
+from mf_envs.interface import Array, PublicRecord
 
 
 class Episodes(NamedTuple):
@@ -19,6 +20,12 @@ class Episodes(NamedTuple):
     reward_rates: Array  # [K, M, n]
     terminal_rewards: Array  # [M, n]
 
+    def returns(self, record: PublicRecord) -> Array:
+        """`[M, n]`: what each agent earned, with its entropy."""
+        discounts = record.discount ** np.arange(record.steps + 1)
+        rates = self.reward_rates - record.temperature * self.log_probs
+        return np.tensordot(discounts[:-1] * record.dt, rates, 1) + discounts[-1] * self.terminal_rewards
+
 
 class Estimate(NamedTuple):
     """The population under each of M test policies, as P equally likely particles: `[K + 1, M, P, .]`.
@@ -29,6 +36,15 @@ class Estimate(NamedTuple):
     states: Array
     actions: Array
     is_cohort: bool = False
+
+
+class Play(NamedTuple):
+    """A round's episodes and test policies, with the estimate of the population after it and before it."""
+
+    episodes: Episodes
+    tests: Array
+    estimate: Estimate
+    earlier_estimate: Estimate
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,31 @@
 """Algorithm 1: draw test policies, play them, estimate the population, form the increments, update."""
 
+import contextlib
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
+from mf_agents.common.diagnostics import Diagnostics, diagnose
 from mf_agents.common.errors import DivergenceError
 from mf_agents.common.learner import State, Task
-from mf_agents.q_learning.data import Episodes, Estimate, make_points
+from mf_agents.q_learning.data import Episodes, Estimate, Play, make_points
 from mf_agents.q_learning.estimators import Estimator
+from mf_agents.q_learning.keeping import Average, Safeguard
 from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import Actor, LoopModel
 from mf_agents.q_learning.rollout import Rollout
-from mf_agents.q_learning.updates.base import Update
+from mf_agents.q_learning.updates.base import Update, assign, flatten, holding
+from mf_agents.q_learning.updates.minibatch import MinibatchAdam
 from mf_envs.interface import Array, spawn_rng
 
 _KEPT_PARTICLES = 128
 _LARGEST_PARAMETER = 1e8
 _ROWS_AT_ONCE = 4096
+_LARGE_BLOCK = 30_000_000
+_PROBE_EVERY = 4  # rounds
 
 
 @dataclass(frozen=True)
@@ -51,57 +58,101 @@ class QLearner:
             np.zeros((*rows, task.state_dim), np.float32), np.zeros((*rows, task.action_dim), np.float32)
         )
         self._actor: Actor | None = None
-        self._good: State = {}
+        # Only this update is slowed, held and averaged. The paper's, and a user's, are left to their own rules.
+        self._steered = update if isinstance(update, MinibatchAdam) else None
+        self._safeguard, self._average = Safeguard(task.record, bool(self._steered)), Average()
         self._best: State = {}
         self.validation: Rollout | None = None
+        self.probes: Rollout | None = None
 
     def attach(self, lanes: Any, budget: int) -> int:
         schedule, affordable = self._schedule, budget // self.task.record.steps
         episodes = min(schedule.episodes, max(affordable // schedule.min_rounds, min(affordable, 16), 1))
         self._rollout = Rollout(lanes, episodes, min(schedule.cohorts, 2))
+        self.model.begin()
+        # Once it has freed a block this large, glibc keeps a round's memory, and does not fault it in again.
+        np.empty(_LARGE_BLOCK, np.uint8)
         return self._rollout.transitions
 
+    def explore(self, spare: int) -> int:
+        rollout = self.probes or self._rollout
+        due = self.model.takes_probes and (self._round + 1) % _PROBE_EVERY == 0 and self.model.wants_probes()
+        if not due or rollout.transitions > spare:
+            return 0
+        if self.probes:  # its noise follows from the agent's, so that a resumed run meets the same
+            rollout.first_states(int(self._rng.integers(2**31)))
+        # A probe that runs away says nothing of the learnt policy.
+        with contextlib.suppress(DivergenceError), np.errstate(all="ignore"):
+            episodes = rollout.play(self.model.prober(rollout.policies, rollout.agents, self._rng), self._rng)
+            self.model.learn_from_probes(episodes, self._rng)
+        return rollout.transitions
+
     def learn_round(self, progress: float) -> dict[str, float]:
+        self._round += 1
+        metrics = {"reward": math.nan, "residual": math.nan}
         try:
             with np.errstate(all="ignore"):  # overflow is reported below, once and in words
-                metrics = self._learn_round(progress)
+                self._learn_round(progress, metrics)
         except (DivergenceError, torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:  # type: ignore[attr-defined]
-            if self._good:
-                self._restore(self._good)
-            cause = error if isinstance(error, DivergenceError) else "a fit could not be solved"
-            raise DivergenceError(
-                f"Training diverged in round {self._round}: {cause}. The agent keeps its last good parameters. "
-                "Lower learning_rate, or play more agents a round."
-            ) from None
+            self._undo(str(error) if isinstance(error, DivergenceError) else "a fit could not be solved")
+            return metrics | {"undone": 1.0}
+        self._safeguard.succeeded()
         if self._schedule.validate_every and self._round % self._schedule.validate_every == 0:
             metrics["validation_reward"] = self._validate()
+        if findings := self.model.findings():
+            metrics["unexplained_reward"] = findings.unexplained_reward
+            metrics["unexplained_moves"] = float(np.mean(findings.unexplained_moves))
         return metrics | {
             f"{name}_{index + 1}": value
             for name, values in self.model.report().items()
             for index, value in enumerate(values)
         }
 
-    def _learn_round(self, progress: float) -> dict[str, float]:
+    def _learn_round(self, progress: float, metrics: dict[str, float]) -> None:
         record, model, rng = self.task.record, self.model, self._rng
-        self._round += 1
         before = self._estimate_for(self._rollout)
 
         tests = model.draw_tests(self._rollout.policies, self._round, rng)
         episodes = self._rollout.play(model.actor(before, tests), rng)
+        returns = episodes.returns(record)
+        metrics["reward"] = float(returns.mean())
         applied = self.task.clip(episodes.actions)
         estimate = self._checked(self.estimator.update(episodes.states, applied, rng), episodes)
         self._keep(estimate)
-        self._good = self._policy_state()
+        if not self._safeguard.accepts(returns, self._policy_state()):
+            raise DivergenceError("the reward fell far")
+        if self._steered and progress >= model.settles_from:  # only weights that have played well are averaged
+            self._average.add(flatten(model))
+        else:
+            self._average.clear()
 
         terminal = None if model.knows_terminal_reward else torch.as_tensor(episodes.terminal_rewards)
         points = make_points(episodes.states, applied, estimate, record.dt)
         batch = Batch(record, points, torch.as_tensor(episodes.reward_rates), terminal, self._round, progress)
-        increments = self.update.step(model, model.prepare(batch, episodes, estimate, tests))
+        batch = model.prepare(batch, Play(episodes, tests, estimate, before))
+        with holding(model.held(batch) if self._steered else []):
+            increments = self.update.step(model, batch)
         if not all(parameter.abs().max() < _LARGEST_PARAMETER for parameter in model.parameters()):
             raise DivergenceError("the parameters blew up")
 
         means = increments.detach().reshape(record.steps, -1).mean(dim=1) / record.dt
-        return {"reward": self._mean_reward(episodes), "residual": means.square().mean().sqrt().item()}
+        metrics["residual"] = means.square().mean().sqrt().item()
+
+    def _undo(self, cause: str) -> None:
+        """Go back to the last good parameters, and on from there with shorter steps if the update can take them."""
+        self._average.clear()
+        if self._safeguard.good:
+            self._restore(self._safeguard.good)
+        if not (self._safeguard.may_go_on() and self._steered):
+            raise DivergenceError(
+                f"Training diverged in round {self._round}: {cause}. The agent keeps its last good parameters. "
+                "Lower learning_rate, or play more agents a round."
+            ) from None
+        self._steered.slow_down()
+
+    def diagnose(self) -> Diagnostics | None:
+        findings, guard = self.model.findings(), self._safeguard
+        return findings and diagnose(findings, self.task.record, guard.spread, guard.undone, self._round)
 
     def _estimate_for(self, rollout: Rollout) -> Estimate:
         """What the test policies meet while they play: the estimate from the round before."""
@@ -135,12 +186,6 @@ class QLearner:
         states, actions = (array.reshape(len(array), 1, -1, array.shape[3]) for array in self._estimate[:2])
         self.flow, self._actor = Estimate(thinned(states), thinned(actions)), None
 
-    def _mean_reward(self, episodes: Episodes) -> float:
-        record = self.task.record
-        rates = episodes.reward_rates.mean(axis=(1, 2)) - record.temperature * episodes.log_probs.mean(axis=(1, 2))
-        discounts = record.discount ** np.arange(record.steps + 1)
-        return float(discounts[:-1] @ rates * record.dt + discounts[-1] * episodes.terminal_rewards.mean())
-
     def _validate(self) -> float:
         rollout = self.validation or self._rollout
         if self.validation:  # the same noise every time, so that checkpoints differ by their policy alone
@@ -151,12 +196,14 @@ class QLearner:
             actions, log_probs = learnt(step, states.reshape(1, -1, states.shape[2]), slice(1), rng)
             return actions.reshape(*states.shape[:2], -1), log_probs.reshape(states.shape[:2])
 
-        reward = self._mean_reward(rollout.play(act, spawn_rng(0, "validation")))
+        reward = float(rollout.play(act, spawn_rng(0, "validation")).returns(self.task.record).mean())
         if reward > self._best.get("reward", -np.inf):
             self._best = {"reward": reward, **self._policy_state()}
         return reward
 
     def finish(self) -> None:
+        if self._average.count:
+            assign(self.model, self._average.mean)
         if self._best:
             self._restore(self._best)
 
@@ -192,7 +239,9 @@ class QLearner:
                 "round": self._round,
                 "rng": self._rng.bit_generator.state,
                 "estimate": self._estimate and list(self._estimate[:2]),
-                "good": self._good,
+                "safeguard": self._safeguard.state_dict(),
+                "average": self._average.state_dict(),
+                "memory": self.model.memory(),
                 "best": self._best,
             }
         )
@@ -202,7 +251,11 @@ class QLearner:
         for name in ("estimator", "update"):
             if state[name]:
                 getattr(self, name).load_state_dict(state[name])
-        self._round, self._good, self._best = state["round"], state["good"], state["best"]
+        self._safeguard.load_state_dict(state["safeguard"])
+        self._average.load_state_dict(state["average"])
+        if state["memory"]:
+            self.model.restore(state["memory"])
+        self._round, self._best = state["round"], state["best"]
         self._rng.bit_generator.state = state["rng"]
         self._estimate = state["estimate"] and Estimate(*state["estimate"])
 

@@ -52,6 +52,11 @@ class Batch:
     def discounts(self) -> Tensor:
         return self.record.discount ** self.points.steps[:-1].to(self.reward_rates.dtype)
 
+    def returns(self, rates: Tensor) -> Tensor:
+        """`[K + 1, M, n]`: from each step on, the discounted sum of these rates and of the terminal reward."""
+        final = torch.zeros_like(rates[0]) if self.terminal_rewards is None else self.terminal_rewards
+        return forward_sums(torch.cat([rates * self.record.dt, final[None]]), self.record.discount)
+
     def first_agents(self, count: int) -> "Batch":
         """The first few agents of each test policy."""
         return dataclasses.replace(
@@ -73,3 +78,11 @@ class Batch:
                 reward_rates=self.reward_rates[first : first + length].to(dtype),
                 terminal_rewards=None if terminal is None else terminal.to(dtype),
             )
+
+
+def forward_sums(terms: Tensor, decay: float) -> Tensor:
+    """At each step, its term and the later ones, each `decay` times the weight of the one before."""
+    sums = terms.clone()
+    for step in reversed(range(len(sums) - 1)):
+        sums[step].add_(sums[step + 1], alpha=decay)
+    return sums

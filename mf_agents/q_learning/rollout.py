@@ -20,7 +20,8 @@ class Rollout:
         self._groups = self._lanes.num_envs // size
         self._repeats = -(-min_episodes // self._lanes.num_envs)
         if size > 1:  # every repeat makes new cohorts
-            self._repeats = max(self._repeats, -(-min_cohorts // self._groups))
+            # Cohorts that fall short by less than an agent each are no reason to play twice.
+            self._repeats = max(-(-(min_episodes // self._groups) // size), -(-min_cohorts // self._groups), 1)
             self.policies, self.agents = self._groups * self._repeats, size
         else:  # every repeat is the same lone agent's next episode
             self.policies, self.agents = self._groups, self._repeats

@@ -12,7 +12,7 @@ from mf_agents.q_learning import estimators
 from mf_agents.q_learning.loop import QLearner, Schedule
 from mf_agents.q_learning.models.base import LoopModel, UsersModel
 from mf_agents.q_learning.models.low_rank import REWARD_SCALE, Landscape, LowRankModel
-from mf_agents.q_learning.models.neural import NeuralModel
+from mf_agents.q_learning.models.neural.model import NeuralModel
 from mf_agents.q_learning.models.portfolio import PaperPortfolioModel, PortfolioModel
 from mf_agents.q_learning.updates.base import Update
 from mf_agents.q_learning.updates.minibatch import MinibatchAdam
@@ -97,7 +97,7 @@ def default_settings(parts: Parts, objective: Objective, in_cohorts: bool) -> QS
         settings = QSettings(test_policies=20, cohort_size=16, min_rounds=1, learning_rate=5e-4, validate_every=50)
     elif parts.update == "adam":
         # A planner's reward can be nearly flat along the mean path, which then needs longer steps.
-        settings = QSettings(largest_change=2.0 if objective == "mfc" else 0.5)
+        settings = QSettings(largest_change=4.0 if objective == "mfc" else 0.5)
     else:
         settings = QSettings(test_policies=20, cohort_size=50, min_rounds=1, learning_rate=0.01, estimator_decay=1)
     if in_cohorts:

@@ -16,9 +16,9 @@ from filelock import FileLock, Timeout
 
 from mf_agents.runs.checkpoint import read_state, write_state
 from mf_agents.runs.config import RunConfig
+from mf_agents.runs.migrations import FORMAT, migrated
 from mf_envs.checks import warn
 
-FORMAT = 1
 CHECKPOINT, MANIFEST, CONFIG, RESULT, CURVE = (
     "checkpoint.npz",
     "run.json",
@@ -174,7 +174,7 @@ class RunFolder:
         with self.reporting_damage(CHECKPOINT):
             state = read_state(checkpoint)
             self._check_format(state["format"])
-        return state
+            return migrated(state)
 
     def _check_format(self, version: int) -> None:
         if version > FORMAT:

@@ -218,7 +218,7 @@ def test_a_baseline_refuses_them_too():
 def test_normalised_rewards_are_passed_over(make, wrap, kind):
     with pytest.warns(UserWarning, match="NormalizeReward changes the rewards, and is passed over") as caught:
         agent = trained(wrap(make()), kind)
-    assert len(caught) == 1 and caught[0].filename == __file__
+    assert [each.filename for each in caught if "too few rounds" not in str(each.message)] == [__file__]
     assert_alike(agent, trained(make(), kind))
 
 

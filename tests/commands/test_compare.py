@@ -147,6 +147,14 @@ def test_stored_trials_of_built_in_code_stay_and_the_table_says_what_qualifies_t
     assert "different versions of torch (" in mfq(*job)[1]
 
 
+def test_a_stored_trial_of_the_earlier_q_learner_stays_and_is_marked(mfq, tmp_path):
+    job = [*JOB[:4], "--timesteps", "600", *JOB[6:-1], "--algos", "q", "--seeds", "1", "--out", "out"]
+    assert "earlier release" not in mfq(*job)[1]
+    (path,) = (path for path in (tmp_path / "out" / "trials").iterdir() if '"algo": "q"' in path.read_text())
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 1}))
+    assert "An earlier release's q-learner" in mfq(*job)[1]
+
+
 @pytest.fixture
 def dask(tmp_path):
     """A scheduler on this machine's loopback: its address, and a function that starts a worker."""

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mf_agents import Baseline, QLearning
-from mf_agents.runs.folder import FORMAT
+from mf_agents.runs.migrations import FORMAT
 
 warnings.filterwarnings("ignore", "An estimate that averages")
 folder = Path(__file__).parent / f"format_{FORMAT}"

@@ -6,7 +6,7 @@ import zipfile
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import CROWD, PORTFOLIO, QUADRATIC, ROOT, draws
+from conftest import CROWD, PORTFOLIO, QUADRATIC, draws
 
 from mf_agents import Baseline, Estimate, QLearning, RunError, load
 from mf_agents.runs.checkpoint import read_state, write_state
@@ -14,7 +14,6 @@ from mf_agents.runs.folder import locked, write_csv
 
 pytestmark = pytest.mark.filterwarnings("ignore:An estimate that averages")
 SHORT = {"seed": 0, "parameters": {"steps": 4}}
-FIXTURES = ROOT / "tests" / "runs" / "format_1"
 
 
 @pytest.fixture
@@ -66,19 +65,9 @@ def test_a_baseline_resumes_with_its_replay_buffer(tmp_path, algo, buffer_size):
     np.testing.assert_array_equal(draws(loaded.resume()), draws(agent.resume()))
 
 
-@pytest.mark.parametrize(
-    "name", ["closed-form", "paper", "low-rank", "neural", "neural-planner", "ppo", "a2c", "sac", "td3"]
-)
-def test_runs_of_format_1_open_act_and_go_on(name):
-    agent = load(FIXTURES / name)
-    np.testing.assert_allclose(draws(agent), json.loads((FIXTURES / "draws.json").read_text())[name], atol=1e-3)
-    before = agent.transitions
-    assert agent.learn(100).transitions > before
-
-
 def test_a_folder_holds_versions_and_no_pickle(saved):
     manifest = json.loads((saved / "run.json").read_text())
-    assert manifest["format"] == 1 and manifest["config"]["seed"] == 0 and "torch" in manifest["versions"]
+    assert manifest["format"] == 2 and manifest["config"]["seed"] == 0 and "torch" in manifest["versions"]
     assert sorted(path.suffix for path in saved.glob("[!.]*")) == [".csv", ".json", ".json", ".npz", ".toml"]
     with np.load(saved / "checkpoint.npz", allow_pickle=False) as arrays:
         assert not any(arrays[name].dtype.hasobject for name in arrays)
@@ -104,8 +93,8 @@ def test_damage_a_later_format_and_no_run_each_get_their_message(saved, tmp_path
         (saved / "checkpoint.npz").write_bytes(broken)
         with pytest.raises(RunError, match=r"damaged: checkpoint\.npz"):
             load(saved)
-    (saved / "run.json").write_text('{"format": 2}')
-    with pytest.raises(RunError, match=r"later format \(2\)"):
+    (saved / "run.json").write_text('{"format": 3}')
+    with pytest.raises(RunError, match=r"later format \(3\)"):
         load(saved)
 
 

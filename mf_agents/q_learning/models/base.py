@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mf_agents.common.learner import Task
-from mf_agents.q_learning.data import Episodes, Estimate, Points
+from mf_agents.common.diagnostics import Findings
+from mf_agents.common.learner import State, Task
+from mf_agents.q_learning.data import Episodes, Estimate, Play, Points
 from mf_agents.q_learning.martingale import Batch
 from mf_envs.interface import Array
 
@@ -36,6 +37,8 @@ class LoopModel(nn.Module):
     """What the loop needs of a model. The defaults serve any Gaussian policy."""
 
     knows_terminal_reward = False
+    takes_probes = False
+    settles_from = math.inf  # the share of the budget from which its weights are averaged
 
     def __init__(self, task: Task) -> None:
         super().__init__()
@@ -49,6 +52,9 @@ class LoopModel(nn.Module):
 
     def policy(self, points: Points) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
+
+    def begin(self) -> None:
+        """Training begins, or goes on."""
 
     def draw_tests(self, count: int, round_index: int, rng: np.random.Generator) -> Array:
         """One row for each test policy. Here: shifts of the mean, in standard deviations."""
@@ -73,9 +79,35 @@ class LoopModel(nn.Module):
 
         return act
 
-    def prepare(self, batch: Batch, episodes: Episodes, estimate: Estimate, tests: Array) -> Batch:
+    def wants_probes(self) -> bool:
+        """Whether they are worth their share of the budget now, if it `takes_probes`."""
+        return True
+
+    def prober(self, cohorts: int, agents: int, rng: np.random.Generator) -> Actor:
+        """Test policies whose play trains neither J nor q, if it `takes_probes`."""
+        raise NotImplementedError
+
+    def learn_from_probes(self, episodes: Episodes, rng: np.random.Generator) -> None:
+        raise NotImplementedError
+
+    def prepare(self, batch: Batch, play: Play) -> Batch:
         """A last look at the round before the update."""
         return batch
+
+    def held(self, batch: Batch) -> list[Tensor]:
+        """The parameters that should stay as they are in this round."""
+        return []
+
+    def findings(self) -> Findings | None:
+        """What held-out data say of the model, if it tests itself."""
+        return None
+
+    def memory(self) -> State:
+        """What the model has learnt besides J and q. No undoing touches it."""
+        return {}
+
+    def restore(self, memory: State) -> None:
+        """The inverse of `memory`."""
 
     def report(self) -> dict[str, list[float]]:
         """Parameters that are few enough to show."""
@@ -124,3 +156,9 @@ def layer(inputs: int, outputs: int, generator: torch.Generator, gain: float = 1
         values = torch.rand(shape, generator=generator, dtype=torch.float32) * 2 - 1
         setattr(linear, name, nn.Parameter(values * gain / math.sqrt(inputs)))
     return linear
+
+
+def side_by_side(*tensors: Tensor) -> Tensor:
+    """Join on the last axis, after broadcasting the others."""
+    shape = np.broadcast_shapes(*(tensor.shape[:-1] for tensor in tensors))  # torch's own is far slower
+    return torch.cat([tensor.expand(*shape, -1) for tensor in tensors], dim=-1)

@@ -20,10 +20,9 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from mf_agents.common.learner import Task
-from mf_agents.q_learning.data import Episodes, Estimate, Points
+from mf_agents.q_learning.data import Estimate, Play, Points
 from mf_agents.q_learning.martingale import Batch
-from mf_agents.q_learning.models.base import Actor, LoopModel, draw_noise, layer, standard_log_density
-from mf_agents.q_learning.models.regression import side_by_side
+from mf_agents.q_learning.models.base import Actor, LoopModel, draw_noise, layer, side_by_side, standard_log_density
 from mf_envs.interface import Array, Objective
 
 REWARD_SCALE = 1000.0
@@ -177,8 +176,8 @@ class LowRankModel(LoopModel):
 
         return act
 
-    def prepare(self, batch: Batch, episodes: Episodes, estimate: Estimate, tests: Array) -> Batch:
-        rows = len(estimate.states)
+    def prepare(self, batch: Batch, play: Play) -> Batch:
+        estimate, tests, rows = play.estimate, play.tests, len(play.estimate.states)
         extras = {
             "particles": torch.as_tensor(estimate.states),
             "shifts": torch.as_tensor(tests, dtype=torch.float32)[None, :, None].expand(rows, -1, -1, -1),

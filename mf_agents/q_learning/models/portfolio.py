@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mf_agents.common.learner import Task
-from mf_agents.q_learning.data import Episodes, Estimate, Points
+from mf_agents.q_learning.data import Estimate, Play, Points
 from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import Actor, LoopModel, draw_noise, standard_log_density
 from mf_envs.interface import Array
@@ -109,7 +109,8 @@ class PaperPortfolioModel(PortfolioModel):
     def _reach(self, round_index: int) -> float:
         return 2 / round_index**0.05
 
-    def prepare(self, batch: Batch, episodes: Episodes, estimate: Estimate, tests: Array) -> Batch:
+    def prepare(self, batch: Batch, play: Play) -> Batch:
+        tests = play.tests
         points = dataclasses.replace(batch.points, mean_actions=torch.as_tensor(self._mean_actions(tests)))
         return dataclasses.replace(batch, points=points)
 

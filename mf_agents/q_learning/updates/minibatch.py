@@ -4,24 +4,25 @@ Summed against traces of the gradients of J and q, the increments G give the sam
 against a forward trace of G. So one pass regresses the change of J, and of q dt, on that forward trace.
 """
 
-import numpy as np
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import huber_loss
 
 from mf_agents.common.learner import State
-from mf_agents.q_learning.martingale import Batch
+from mf_agents.q_learning.data import Points
+from mf_agents.q_learning.martingale import Batch, forward_sums
 from mf_agents.q_learning.models.base import Model
-from mf_agents.q_learning.updates.base import dtype_of
+from mf_agents.q_learning.updates.base import assign, dtype_of, flatten
+from mf_agents.q_learning.updates.pace import Pace
 from mf_agents.q_learning.updates.soap import Soap
 from mf_envs.interface import spawn_rng
 
-_CHUNK = 8192
-_WARM_UP = 0.2  # the share of the budget over which traces shorten, as J becomes worth trusting
-_WARM_UP_ROUNDS = 40  # and the least rounds for that: a crowd that trusts J too early can run away
-# The limit on q's change in one round is a standard deviation, in temperatures. It starts small, while J is still
-# wrong, rises to `largest_change` at these shares of the budget, and ends small, so that noise settles.
-_SHARES, _FIRST_LIMIT, _LAST_LIMIT = (0.1, 0.3, 0.55, 0.85, 1), 0.5, 0.25
+_CHUNK = 4096
+_WARM_UP_ROUNDS = 40  # over which traces shorten: a crowd that trusts J too early can run away
+_FEWEST_MINIBATCHES = 6
+_MOST_STAKE = 10.0  # a step where more is at stake than at most may move up to this many times as far
 _OUTLIER = 20.0  # mean absolute deviations; a tighter limit would hide the risk of jumps
 
 
@@ -31,47 +32,76 @@ class MinibatchAdam:
     ) -> None:
         self._learning_rate, self._trace_decay = learning_rate, trace_decay
         self._minibatch, self._seed = minibatch, seed
-        self._limits = np.minimum([_FIRST_LIMIT, np.inf, np.inf, _FIRST_LIMIT, _LAST_LIMIT], largest_change)
-        self._optimiser = Soap(model.parameters())
+        self._optimiser, self._pace = Soap(model.parameters()), Pace(largest_change)
+        self._last_move: Tensor | None = None
 
     def step(self, model: Model, batch: Batch) -> Tensor:
-        record, dtype = batch.record, dtype_of(model)
+        record, dtype, start = batch.record, dtype_of(model), flatten(model)
         with torch.no_grad():
             pieces = [chunk.terms(model) for chunk in batch.chunks(_CHUNK, dtype)]
         increments, values, q_values = map(torch.cat, zip(*pieces, strict=True))
-        warmth = min(batch.progress / _WARM_UP, (batch.round - 1) / _WARM_UP_ROUNDS)
-        decay = self._trace_decay + (1 - self._trace_decay) * max(0, 1 - warmth)
-        traces = increments.clone()
-        for step in reversed(range(len(traces) - 1)):
-            traces[step].add_(traces[step + 1], alpha=decay * record.discount)
+        decay = 1 - (1 - self._trace_decay) * min(1, (batch.round - 1) / _WARM_UP_ROUNDS)
+        traces = forward_sums(increments, decay * record.discount)
         remoteness = _remoteness(batch.points.states[:-1].to(dtype))
         units = (remoteness * (traces.abs().mean() + 1e-12)).ravel()
-        targets, old = (values + traces).ravel(), q_values.ravel() / record.temperature
+        targets, old = (values + traces).ravel(), q_values.ravel()
         traces = (traces - traces.mean(dim=(1, 2), keepdim=True)) / remoteness
-        largest = float(np.interp(batch.progress, _SHARES, self._limits))
+        largest = self._pace.limit(batch.progress) * math.sqrt(batch.points.actions.shape[-1])
         wanted = _bounded(traces / (record.dt * record.temperature), largest).ravel()
 
         points = batch.points.to(dtype).map(lambda x: x[:-1].expand(*traces.shape, *x.shape[3:]).flatten(0, 2))
-        # Hold the rate for a third of the budget, and then let the noise settle.
-        rate = self._learning_rate * min(1, 0.02 + 1.47 * (1 - batch.progress))
         order = torch.as_tensor(spawn_rng(self._seed, f"minibatches {batch.round}").permutation(len(old)))
-        count = max(round(len(order) / self._minibatch), min(len(order) // 200, 8), min(len(order), 4))
+        if self._last_move is not None:
+            rows = order[:_CHUNK]
+            last_change = old[rows] - _q_with(model, start - self._last_move, _pick(points, rows))
+            self._pace.follow(_slope(wanted[rows], last_change / record.temperature))
+
+        rate = self._learning_rate * self._pace.rate(batch.progress)
+        count = min(max(round(len(order) / self._minibatch), _FEWEST_MINIBATCHES), len(order))
         for rows in order.tensor_split(count):
-            some = points.map(lambda tensor, rows=rows: tensor.index_select(0, rows))
-            change = model.q(some) / record.temperature - old[rows]
+            some = _pick(points, rows)
+            change = (model.q(some) - old[rows]) / record.temperature
             # Weighted by the new policy, the optimiser's own jitter does not widen the policy.
             weights = change.detach().clamp(max=2).exp()
             loss = (weights * huber_loss(change, wanted[rows], reduction="none", delta=10.0)).mean()
             misses = (model.value(some) - targets[rows]) / units[rows]
             (loss + huber_loss(misses, torch.zeros_like(misses), delta=10.0)).backward()
             self._optimiser.step(rate)
+        self._last_move = flatten(model) - start
         return increments
 
+    def slow_down(self) -> None:
+        """The last steps were undone."""
+        self._pace.slow_down()
+        self._optimiser.halt()
+        self._last_move = None
+
     def state_dict(self) -> State:
-        return self._optimiser.state_dict()
+        return self._optimiser.state_dict() | {"pace": self._pace.state_dict(), "last_move": self._last_move}
 
     def load_state_dict(self, state: State) -> None:
         self._optimiser.load_state_dict(state)
+        self._pace.load_state_dict(state["pace"])
+        self._last_move = None if state["last_move"] is None else torch.as_tensor(state["last_move"])
+
+
+def _pick(points: Points, rows: Tensor) -> Points:
+    return points.map(lambda tensor: tensor.index_select(0, rows))
+
+
+@torch.no_grad()
+def _q_with(model: Model, weights: Tensor, points: Points) -> Tensor:
+    own = flatten(model)
+    assign(model, weights)
+    q_values = model.q(points)
+    assign(model, own)
+    return q_values
+
+
+def _slope(wanted: Tensor, change: Tensor) -> float:
+    change = change.clamp(-3, 3)  # a draw from the policy's far edge must not decide it
+    change = change - change.mean()
+    return float((wanted @ change / (change @ change + 1e-20)).nan_to_num())
 
 
 def _remoteness(states: Tensor) -> Tensor:
@@ -98,4 +128,6 @@ def _bounded(changes: Tensor, largest: float) -> Tensor:
     limit = _OUTLIER * mean(changes.abs())
     changes = changes.clamp(-limit, limit)
     changes -= mean(changes)
-    return changes / (mean(changes.square()).sqrt() / largest).clamp(min=1)
+    spreads = mean(changes.square()).sqrt()
+    limits = largest * (spreads / (spreads.median() + 1e-30)).clamp(1, _MOST_STAKE)
+    return changes / (spreads / limits).clamp(min=1)

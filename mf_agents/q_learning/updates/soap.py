@@ -18,7 +18,8 @@ _REFRESH = 20
 
 
 class Soap:
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
+    def __init__(self, parameters: Iterable[Tensor], momentum: float = _MOMENTUM) -> None:
+        self._momentum = momentum
         # A bias joins the weights before it, as one more column.
         self._layers: list[list[Tensor]] = []
         for parameter in parameters:
@@ -34,13 +35,22 @@ class Soap:
     def step(self, rate: float) -> None:
         """Descend along the parameters' gradients, and clear those."""
         self._steps += 1
-        size = rate * math.sqrt(1 - _MEMORY**self._steps) / (1 - _MOMENTUM**self._steps)
+        size = rate * math.sqrt(1 - _MEMORY**self._steps) / (1 - self._momentum**self._steps)
         for layer, kept in zip(self._layers, self._kept, strict=True):
+            if all(part.grad is None for part in layer):
+                continue
             columns = [_as_matrix(torch.zeros_like(part) if part.grad is None else part.grad) for part in layer]
             change = self._direction(torch.cat(columns, dim=1), kept)
             for part, own in zip(layer, change.split([column.shape[1] for column in columns], dim=1), strict=True):
                 part.sub_(own.reshape(part.shape), alpha=size)
                 part.grad = None
+
+    def halt(self) -> None:
+        """Drop the momentum, and whatever else is no longer finite."""
+        if not all(tensor.isfinite().all() for kept in self._kept for tensor in kept.values()):
+            self._steps, self._kept = 0, [{} for _ in self._layers]
+        for kept in filter(None, self._kept):
+            kept["mean"].zero_()
 
     def _direction(self, gradient: Tensor, kept: dict[str, Tensor]) -> Tensor:
         if not kept:
@@ -56,7 +66,7 @@ class Soap:
             kept["square"] = turn_left.square() @ kept["square"] @ turn_right.square()
             kept.update(left=left.contiguous(), right=right.contiguous())
         rotated = kept["left"].T @ gradient @ kept["right"]
-        kept["mean"].lerp_(rotated, 1 - _MOMENTUM)
+        kept["mean"].lerp_(rotated, 1 - self._momentum)
         kept["square"].lerp_(rotated.square_(), 1 - _MEMORY)
         return kept["left"] @ (kept["mean"] / kept["square"].sqrt().add_(1e-9)) @ kept["right"].T
 

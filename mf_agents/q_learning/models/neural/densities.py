@@ -1,9 +1,11 @@
 """How crowded it is around each agent, at several distances."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from mf_agents.q_learning.models.regression import side_by_side
+from mf_agents.q_learning.models.base import side_by_side
 
 _PAIRS_AT_ONCE = 70_000
 
@@ -13,7 +15,8 @@ def kernel_sums(points: Tensor, sources: Tensor, widest: float, count: int, squa
 
     Each squaring of a kernel divides its bandwidth by sqrt(2), so one exponential serves them all.
     """
-    shape, points, sources = points.shape[:-1], points.flatten(0, 1) / widest, sources.flatten(0, 1) / widest
+    stretch = math.sqrt(math.log2(math.e)) / widest  # powers of two are faster than those of e
+    shape, points, sources = points.shape[:-1], points.flatten(0, 1) * stretch, sources.flatten(0, 1) * stretch
     one = torch.ones(1, dtype=points.dtype)
     # With these rows and columns, one product gives -|x - y|^2 / 2.
     rows = side_by_side(points, -points.square().sum(dim=-1, keepdim=True) / 2, one)
@@ -24,7 +27,7 @@ def kernel_sums(points: Tensor, sources: Tensor, widest: float, count: int, squa
     for first in range(0, len(points), block):
         for row in range(0, points.shape[1], length):
             groups, some = slice(first, first + block), slice(row, row + length)
-            kernel = torch.bmm(rows[groups, some], columns[groups]).clamp_(-40, 0).exp_()
+            kernel = torch.bmm(rows[groups, some], columns[groups]).clamp_(-58, 0).exp2_()
             for level in range(count):
                 for _ in range(squarings if level else 0):
                     torch.addcmul(floor, kernel, kernel, out=kernel)  # the floor keeps slow subnormals out

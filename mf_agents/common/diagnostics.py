@@ -1,0 +1,57 @@
+"""What a learner can tell of its own result without a solver."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mf_envs.interface import PublicRecord
+
+_MOST_UNEXPLAINED = 0.05
+_MOST_GAIN = 0.05  # of the scale of the rewards
+_SIGNIFICANT = 3.0  # standard errors
+_MOST_UNDONE = 0.2
+
+
+class Findings(NamedTuple):
+    """A model's measurements. `gain_left` comes with its standard error."""
+
+    unexplained_reward: float
+    unexplained_terminal_reward: float
+    unexplained_moves: tuple[float, ...]
+    relies_on_rewards: bool
+    gain_left: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Every figure comes from recent rounds, before they were learnt from.
+
+    The unexplained figures are the shares of variance that the learner's predictions missed. Those of the moves,
+    one for each coordinate, include the problem's own noise. `gain_left` is the reward that the policy was still
+    moving towards over the last part of its budget, or None before that. `doubts` says why the result should not be
+    trusted. Having none is no proof that it is right.
+    """
+
+    unexplained_reward: float
+    unexplained_terminal_reward: float
+    unexplained_moves: tuple[float, ...]
+    gain_left: float | None
+    undone_rounds: int
+    doubts: tuple[str, ...]
+
+
+def diagnose(findings: Findings, record: PublicRecord, spread: float, undone: int, rounds: int) -> Diagnostics:
+    """`spread` is the standard deviation of the agents' returns."""
+    doubts, (gain, error) = [], findings.gain_left or (None, 0.0)
+    most = _MOST_GAIN * (spread + record.temperature * record.horizon)
+    if gain is None:
+        doubts.append("it has had too few rounds to tell whether its policy has settled")
+    elif gain > max(most, _SIGNIFICANT * error):
+        doubts.append(f"its policy is still changing, and could gain about {gain:.2g} more")
+    elif error > most:
+        doubts.append(f"its data are too noisy to tell whether its policy could gain {_SIGNIFICANT * error:.2g} more")
+    missed = max(findings.unexplained_reward, findings.unexplained_terminal_reward)
+    if findings.relies_on_rewards and missed > _MOST_UNEXPLAINED:
+        doubts.append(f"it misses {missed:.0%} of the rewards' variance, so it may misjudge the population's effect")
+    if undone > _MOST_UNDONE * rounds:
+        doubts.append(f"{undone} of its {rounds} rounds made things far worse, and were undone")
+    return Diagnostics(*findings[:3], gain, undone, tuple(doubts))

@@ -1,0 +1,87 @@
+"""Which parameters the loop keeps: the last good ones, and the mean of the last ones."""
+
+import numpy as np
+import torch
+from scipy.stats import trim_mean
+from torch import Tensor
+
+from mf_agents.common.learner import State
+from mf_envs.interface import Array, PublicRecord
+
+# Falls below the recent level, in spreads of the agents' returns.
+_SLIGHT, _FAR = 0.5, 2.0
+_LEVEL_RATE = 0.2
+_OLDEST_GOOD = 5  # rounds. In a game the reward may rightly fall for a long time
+_TRIMMED = 0.03  # a few agents that stray are something to learn from, and no reason to go back
+_MOST_FAILURES = 6
+
+
+class Safeguard:
+    """Keeps the last parameters that played well, and judges each round's returns against theirs.
+
+    With `undoes` false, any round that stays finite is good, and the first that does not is the last.
+    """
+
+    def __init__(self, record: PublicRecord, undoes: bool) -> None:
+        self._undoes, self._least_spread = undoes, record.temperature * record.horizon / 4
+        self.good: State = {}
+        self.undone = 0
+        self.spread = 0.0
+        self._level: float | None = None
+        self._age = self._failures = 0
+
+    def accepts(self, returns: Array, parameters: State) -> bool:
+        """Say whether to learn from the round that these parameters played."""
+        reward, (low, high) = float(trim_mean(returns.ravel(), _TRIMMED)), np.quantile(returns, [0.16, 0.84])
+        spread, fall = float(high - low) / 2, 0.0
+        if self._level is None:
+            self._level, self.spread = reward, spread
+        elif self._undoes and not self._failures:  # after an undoing, it is the good parameters that played
+            fall = (self._level - reward) / (self.spread + self._least_spread)
+        if fall > _FAR:
+            return False
+        self._level += (reward - self._level) * (1 if self._failures else _LEVEL_RATE)
+        self.spread += (spread - self.spread) * _LEVEL_RATE
+        self._age += 1
+        if fall < _SLIGHT or self._age > _OLDEST_GOOD:
+            self.good, self._age = parameters, 0
+        return True
+
+    def succeeded(self) -> None:
+        self._failures = 0
+
+    def may_go_on(self) -> bool:
+        """Count a round that failed, and say whether to try again from the good parameters."""
+        self._failures += 1
+        if not (self._undoes and self.good) or self._failures > _MOST_FAILURES:
+            self._failures = 0
+            return False
+        self.undone += 1
+        return True
+
+    def state_dict(self) -> State:
+        return {"good": self.good, "counts": [self.undone, self.spread, self._level, self._age, self._failures]}
+
+    def load_state_dict(self, state: State) -> None:
+        self.good = state["good"]
+        self.undone, self.spread, self._level, self._age, self._failures = state["counts"]
+
+
+class Average:
+    """The last policy is noisy. The mean of many is much less so."""
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self.count, self.mean = 0, torch.zeros(1, dtype=torch.float64)
+
+    def add(self, weights: Tensor) -> None:
+        self.count += 1
+        self.mean = self.mean + (weights - self.mean) / self.count
+
+    def state_dict(self) -> State:
+        return {"count": self.count, "mean": self.mean}
+
+    def load_state_dict(self, state: State) -> None:
+        self.count, self.mean = state["count"], torch.as_tensor(state["mean"])

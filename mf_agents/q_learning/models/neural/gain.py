@@ -1,0 +1,73 @@
+"""How much the policy could still gain, judged on rounds before they are learnt from.
+
+At the solution an action's advantage is unrelated to the action. A covariance c with a standardised slope of the log
+density, in temperatures, means that a move along that slope gains `temperature c^2 / 2` for each unit of time.
+Products of different rounds' covariances estimate that square without the noise of either.
+"""
+
+import torch
+from torch import Tensor
+
+from mf_agents.common.learner import State
+from mf_envs.interface import PublicRecord
+
+_STRETCHES = 20  # of time. Within one, a covariance is pooled, to cut its noise
+_FEWEST_ROUNDS = 4
+_SMALLEST_RATIO = 0.25
+
+
+class GainLeft:
+    def __init__(self, record: PublicRecord, action_dim: int) -> None:
+        self._record, self._action_dim = record, action_dim
+        # The first steps stand alone, since a crowd that starts at one point is decided there.
+        shares = (torch.arange(record.steps, dtype=torch.float64) / record.steps).sqrt()
+        self._stretch = (shares * _STRETCHES).long().unique(return_inverse=True)[1]
+        self.clear()
+
+    def clear(self) -> None:
+        self._rounds, self._sums = 0, torch.zeros(2, 1, 1, dtype=torch.float64)
+
+    def add(self, advantages: Tensor, scores: Tensor, states: Tensor) -> None:
+        """`advantages` `[K, N]` are in units of reward. `scores` is `[K, N, 2 d_a]`, and `states` `[K, N, d]`."""
+        record = self._record
+        advantages = (advantages - advantages.mean(dim=1, keepdim=True)) / (record.temperature * record.dt)
+        scores, states = _standard(scores), _standard(states - states.mean(dim=1, keepdim=True))
+        weighted = advantages[..., None] * scores
+        with_states = weighted[..., : scores.shape[2] // 2].transpose(1, 2) @ states / states.shape[1]
+        found = torch.cat([weighted.mean(dim=1), with_states.flatten(1)], dim=1).double()
+        pooled = self._pooled(found) / self._pooled(torch.ones_like(found))
+        self._rounds, self._sums = self._rounds + 1, self._sums + torch.stack([pooled, pooled.square()])
+
+    def estimate(self) -> tuple[float, float] | None:
+        """The gain and its standard error, were there none. None if there have been too few rounds to tell."""
+        record, count = self._record, self._rounds
+        if count < _FEWEST_ROUNDS:
+            return None
+        discounts = record.discount ** torch.arange(record.steps, dtype=torch.float64)
+        means, squares = self._sums / count
+        noises = (squares - means.square()) / (count - 1)
+        worths = self._pooled(discounts[:, None]) * (record.temperature * record.dt / 2) * self._bends(means, noises)
+        gain, variance = (worths * (means.square() - noises)).sum(), 2 * (worths * noises).square().sum()
+        return max(float(gain), 0.0), float(variance.sqrt())
+
+    def _bends(self, means: Tensor, noises: Tensor) -> Tensor:
+        """Factors that make the gain exact for a Gaussian whose variance is some ratio times the best one."""
+        widths = slice(self._action_dim, 2 * self._action_dim)
+        clear = means[:, widths] * (1 - 4 * noises[:, widths] / (means[:, widths].square() + 1e-30)).clamp(min=0)
+        ratios = (1 - 2**0.5 * clear).clamp(min=_SMALLEST_RATIO)
+        of_widths = torch.where((ratios - 1).abs() < 1e-3, 1, 2 * (ratios - 1 - ratios.log()) / (ratios - 1) ** 2)
+        of_slopes = (1 / ratios).repeat_interleave(means.shape[1] // self._action_dim - 2, dim=1)
+        return torch.cat([1 / ratios, of_widths, of_slopes], dim=1)
+
+    def _pooled(self, values: Tensor) -> Tensor:
+        return values.new_zeros(int(self._stretch[-1]) + 1, values.shape[1]).index_add_(0, self._stretch, values)
+
+    def state_dict(self) -> State:
+        return {"rounds": self._rounds, "sums": self._sums}
+
+    def load_state_dict(self, state: State) -> None:
+        self._rounds, self._sums = state["rounds"], torch.as_tensor(state["sums"])
+
+
+def _standard(values: Tensor) -> Tensor:
+    return values / (values.square().mean(dim=1, keepdim=True).sqrt() + 1e-20)

@@ -1,0 +1,61 @@
+"""A small network whose inputs and outputs can change their units without changing its function."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, silu
+
+from mf_agents.q_learning.models.base import layer
+
+
+class Network(nn.Module):
+    """Its last `dormant` inputs stay zero until they are woken, so they start with no weight."""
+
+    def __init__(self, inputs: int, width: int, outputs: int, generator: torch.Generator, dormant: int = 0) -> None:
+        super().__init__()
+        gain = 3.0 * math.sqrt(inputs / (inputs - dormant))
+        self.first, self.second = layer(inputs, width, generator, gain), layer(width, width, generator)
+        # The direct path extrapolates linearly, and lets the first step differ without disturbing the others.
+        self.last, self.direct = layer(width, outputs, generator, 0.0), layer(inputs, outputs, generator, 0.0)
+        self._dormant = dormant
+        self.wake()
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        first, second, last, direct, rows = self.first, self.second, self.last, self.direct, inputs.flatten(0, -2)
+        hidden = silu(linear(silu(linear(rows, first.weight, first.bias)), second.weight, second.bias))
+        # With few outputs, the product is faster the other way round.
+        outputs = torch.addmm((last.bias + direct.bias)[:, None], direct.weight, rows.T).addmm_(last.weight, hidden.T)
+        return outputs.T.unflatten(0, inputs.shape[:-1])
+
+    def hidden_parameters(self) -> list[Tensor]:
+        return [*self.first.parameters(), *self.second.parameters()]
+
+    def wake(self) -> None:
+        """Keep the function as it is when the dormant inputs begin to vary."""
+        for entry in (self.first, self.direct):
+            entry.weight.data[:, entry.in_features - self._dormant :] = 0
+
+    def change_inputs(self, matrix: Tensor, shift: Tensor) -> None:
+        """Keep the function as it is when the leading inputs change, with old = matrix @ new + shift."""
+        for entry in (self.first, self.direct):
+            weights = entry.weight.data[:, : len(shift)]
+            entry.bias.data += weights @ shift
+            weights.copy_(weights @ matrix)
+
+    def change_outputs(self, stretch: Tensor, shift: Tensor) -> None:
+        for exit_ in (self.last, self.direct):
+            exit_.weight.data[: len(stretch)] *= stretch[:, None]
+            exit_.bias.data[: len(stretch)] *= stretch
+        self.last.bias.data[: len(shift)] += shift
+
+
+def with_squares(coordinates: Tensor) -> Tensor:
+    """With the squares among its inputs, a network keeps its curvature where data are sparse."""
+    return torch.cat([coordinates, coordinates**2 / 4], dim=-1)
+
+
+def change_with_squares(stretch: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    """The arguments of `change_inputs` for those, where old coordinates = stretch * new + shift."""
+    matrix = torch.cat([stretch, stretch**2]).diag() + (stretch * shift / 2).diag(-len(shift))
+    return matrix, torch.cat([shift, shift**2 / 4])

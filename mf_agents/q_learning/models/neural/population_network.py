@@ -1,0 +1,93 @@
+"""A network of one agent's time, state and action, and of the population that it meets."""
+
+import torch
+from torch import Tensor, nn
+
+from mf_agents.q_learning.models.base import side_by_side
+from mf_agents.q_learning.models.neural.coordinates import Circles
+from mf_agents.q_learning.models.neural.frame import Frame
+from mf_agents.q_learning.models.neural.groups import Groups
+from mf_agents.q_learning.models.neural.network import Network, change_with_squares, with_squares
+
+_FEATURES = 12
+_KERNEL_WIDTHS = (1.0, 0.45, 0.2)
+_KERNEL_GAIN, _WIDTH_GAIN = 3.0, 3.0
+_REACH = 8.0  # in the frame's scales: one wild agent must not swamp its population's features
+
+
+class PopulationNetwork(nn.Module):
+    """It asks the population what a problem can: means of learnt features, and Gaussian kernels of learnt widths.
+
+    The means also enter multiplied by features of the agent's own, which makes any smooth pairwise term.
+    """
+
+    def __init__(self, circles: Circles, action_dim: int, width: int, outputs: int, generator: torch.Generator) -> None:
+        super().__init__()
+        self._dim = dim = len(circles.periods)
+        both = dim + action_dim
+        self._rank, inputs = _FEATURES + both, 2 * both + 1 + 2 * dim
+        self.circles = circles
+        self.frame = Frame(torch.zeros(both), torch.ones(both))
+        self.features = Network(inputs, -(-width // 2), 3 * self._rank, generator, dormant=2 * dim)
+        self.features.last.weight.data.normal_(0, 0.2, generator=generator)
+        self.features.direct.weight.data[:, :both].normal_(0, 0.4 / both**0.5, generator=generator)
+        self.features.direct.weight.data[:both, :both] = torch.eye(both)
+        self.head = Network(inputs + 3 * self._rank + len(_KERNEL_WIDTHS), width, outputs, generator, dormant=2 * dim)
+        widths = torch.tensor(_KERNEL_WIDTHS, dtype=torch.float32)[:, None].repeat(1, dim) * max(1, dim / 2) ** 0.5
+        self.log_widths = nn.Parameter(widths.log() / _WIDTH_GAIN)
+
+    def forward(self, groups: Groups, weights: Tensor | None = None) -> Tensor:
+        """`weights` `[G, P, 1]` say how much each of the others counts. Its derivative is what that agent does."""
+        return self.head(self.summary(groups, weights))
+
+    def summary(self, groups: Groups, weights: Tensor | None = None) -> Tensor:
+        count, rank = groups.own.shape[1], self._rank
+        inputs, positions = self._inputs(groups.times, groups.others)
+        shown = features = self.features(inputs)
+        if groups.among:
+            inputs, own_positions, features = inputs[:, :count], positions[:, :count], features[:, :count]
+        else:
+            inputs, own_positions = self._inputs(groups.times, groups.own)
+            features = self.features(inputs)
+        shown = shown[..., :rank]
+        kernels = self._kernels(own_positions, positions)
+        mass: Tensor | int
+        own_weight: Tensor | float
+        if weights is None:
+            mass, own_weight = shown.shape[1], 1.0
+            sums, near = shown.sum(dim=1, keepdim=True), kernels.sum(dim=-1)
+        else:
+            mass, own_weight = weights.sum(dim=1, keepdim=True), weights[:, :count]
+            sums, near = weights.transpose(1, 2) @ shown, (kernels.flatten(1, 2) @ weights).view(kernels.shape[:3])
+        own, partners, factors = features.split(rank, dim=-1)
+        near = near.transpose(1, 2)
+        if groups.among:
+            mass, sums, near = mass - own_weight, sums - own_weight * own, near - own_weight
+        means, leading = sums / mass, 2 * groups.own.shape[2] + 1
+        population = means, means * partners, near * (_KERNEL_GAIN / mass)
+        return side_by_side(inputs[..., :leading], own * factors, *population, inputs[..., leading:])
+
+    def _inputs(self, times: Tensor, agents: Tensor) -> tuple[Tensor, Tensor]:
+        scaled, states = self.frame(agents).clamp(-_REACH, _REACH), agents[..., : self._dim]
+        inputs = side_by_side(with_squares(scaled), times, self.circles.waves(states))
+        return inputs, self.circles.positions(states, scaled[..., : self._dim])
+
+    def _kernels(self, own: Tensor, others: Tensor) -> Tensor:
+        """`[G, widths, n, P]`. One product gives the exponents."""
+        precisions = torch.exp(-2 * _WIDTH_GAIN * self.log_widths).repeat(1, own.shape[2] // self._dim)[:, None]
+        pulled = own[:, None] * precisions
+        rows = side_by_side(pulled, -precisions / 2, -(pulled * own[:, None]).sum(dim=-1, keepdim=True) / 2)
+        columns = side_by_side(others, others.square(), others.new_ones(1))
+        exponents = rows.flatten(1, 2) @ columns.transpose(1, 2)
+        return exponents.clamp_(min=-40).exp2_().unflatten(1, (len(precisions), -1))
+
+    def follow(self, agents: Tensor, first: bool) -> None:
+        """Move the frame to the data, and keep the function as it is."""
+        if (change := self.frame.follow(agents, first)) and not first:
+            for network in (self.features, self.head):
+                network.change_inputs(*change_with_squares(*change))
+            self.log_widths.data -= change[0][: self._dim].log() * (self.circles.periods == 0) / _WIDTH_GAIN
+
+    def wake(self) -> None:
+        self.features.wake()
+        self.head.wake()

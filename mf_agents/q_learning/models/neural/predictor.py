@@ -1,0 +1,191 @@
+"""Predicts figures of one step, and believes its network only as far as held-out data bear it out."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import huber_loss
+
+from mf_agents.common.learner import State
+from mf_agents.q_learning.models.neural.coordinates import Circles
+from mf_agents.q_learning.models.neural.frame import Frame
+from mf_agents.q_learning.models.neural.groups import Groups, Replay
+from mf_agents.q_learning.models.neural.population_network import PopulationNetwork
+from mf_agents.q_learning.models.neural.regression import LinearFit
+from mf_agents.q_learning.updates.soap import Soap
+
+_MEMORY, _RATE = 0.96, 0.2
+_SIGNIFICANT = 4.0  # standard errors
+_NEGLIGIBLE = 2e-3  # of a target's scale
+_FITTED_MEMBERS = {"rounds": 600, "probes": 512}
+_FITTED_AGENTS = 64
+_PAIRS_AT_ONCE, _MEMBERS_AT_ONCE = 250_000, 4096
+
+
+class Evidence(nn.Module):
+    """How much of a claimed difference really shows: a regression through zero, for each target."""
+
+    sums: Tensor
+
+    def __init__(self, targets: int) -> None:
+        super().__init__()
+        self.register_buffer("sums", torch.zeros(4, targets, dtype=torch.float64))
+
+    def add(self, claimed: Tensor, seen: Tensor, weights: Tensor) -> None:
+        products = weights * claimed * seen
+        terms = products, weights * claimed * claimed, products * products, weights.expand_as(products)
+        new = torch.stack([term.sum(dim=(0, 1)) for term in terms])
+        self.sums = self.sums * self.sums.new_tensor([[_MEMORY], [_MEMORY], [_MEMORY**2], [_MEMORY]]) + new
+
+    def trust(self) -> Tensor:
+        """From 0 to 1. It is exactly 0 where the difference is slight, or could be chance."""
+        shown, claimed, variance, weight = self.sums
+        real = (shown > _SIGNIFICANT * variance.sqrt()) & (claimed > _NEGLIGIBLE**2 * weight)
+        return torch.where(real, (shown / claimed).clamp(max=1), 0).float()
+
+
+class Predictor(nn.Module):
+    """A linear fit and a network. Every batch is first predicted, and only then learnt from.
+
+    The network replaces the line as far as it predicts better. Its effect of the population counts as far as it
+    tells an agent's own population from another's at the same step.
+    """
+
+    errors: Tensor
+    unexplained: Tensor
+
+    def __init__(
+        self, circles: Circles, action_dim: int, width: int, targets: int, capacity: int, generator: torch.Generator
+    ) -> None:
+        super().__init__()
+        self.network = PopulationNetwork(circles, action_dim, width, targets, generator)
+        self.line = LinearFit(len(circles.periods) + action_dim, targets, memory=0.98)
+        self.frame = Frame(torch.zeros(targets), torch.ones(targets))
+        self.over_line, self.of_population = Evidence(targets), Evidence(targets)
+        # The network's mean squared error, and the share of the rounds' variance that the whole prediction missed.
+        self.register_buffer("errors", torch.zeros(targets, dtype=torch.float32))
+        self.register_buffer("unexplained", torch.zeros(targets, dtype=torch.float32))
+        self._replays = {"rounds": Replay(capacity // 3), "probes": Replay(capacity)}
+        # Moves are noisy, so the population's effect on them takes more probes to show.
+        self._judged = {"rounds": 1500, "probes": 16_000 if targets > 1 else 3000}
+        self._optimiser = Soap(self.network.parameters(), momentum=0.9)
+
+    @property
+    def is_used(self) -> bool:
+        return bool(self.over_line.trust().any() or self.of_population.trust().any())
+
+    @torch.no_grad()
+    def observe(
+        self, groups: Groups, targets: Tensor, cohorts: int, kind: str, judge: bool, rng: np.random.Generator
+    ) -> None:
+        """Take in groups that come step after step, `cohorts` to a step. `kind` is "rounds" or "probes"."""
+        first = not self._replays["rounds"]
+        if judge and not first:
+            self._judge(groups, targets, cohorts, kind, rng)
+        if kind == "rounds":
+            self.network.follow(groups.own, first)
+            if (change := self.frame.follow(targets, first)) and not first:
+                self.network.head.change_outputs(1 / change[0], -change[1] / change[0])
+        if first:
+            self.errors = (targets - self.frame.centre).square().mean(dim=(0, 1))
+            self.unexplained = (self.errors > 0).float()
+        self.line.add(groups.own, targets, self.weights(groups))
+        self._replays[kind].add(groups, targets, rng)
+
+    def weights(self, groups: Groups) -> Tensor:
+        """Remote agents and populations have the largest errors. A weight that ignores the targets biases no fit."""
+        halved_mean = groups.own.new_full((groups.own.shape[2], 1), 0.5 / groups.own.shape[2])
+        others = self.network.frame(groups.others).square() @ halved_mean
+        own = (
+            others[:, : groups.own.shape[1]] if groups.among else self.network.frame(groups.own).square() @ halved_mean
+        )
+        return own.maximum(others.mean(dim=1, keepdim=True)).clamp(min=1) ** -2
+
+    def _judge(self, groups: Groups, targets: Tensor, cohorts: int, kind: str, rng: np.random.Generator) -> None:
+        count = max(self._judged[kind] // groups.others.shape[1], 2)
+        chosen = torch.as_tensor(rng.permutation(len(targets))[:count])
+        some = groups.pick(chosen)
+        witnesses = min(some.own.shape[1] // (1 + some.among), 2 * _FITTED_AGENTS)
+        some = some._replace(own=some.own[:, :witnesses])
+        seen, weights = self.frame(targets[chosen, :witnesses]), self.weights(some)
+        guess, line = self.network(some), self.frame(self.line(some.own))
+        blend = torch.lerp(line, guess, self.over_line.trust())
+        misses = torch.stack([seen - guess, seen - blend, seen - seen.mean(dim=(0, 1))])
+        own, whole, variance = (weights * misses.square()).sum(dim=(1, 2)) / weights.sum()
+        self.errors = torch.lerp(self.errors, own * self.frame.scale**2, _RATE)
+        if kind == "rounds":  # a target that has stopped varying leaves nothing to explain
+            self.unexplained = torch.lerp(self.unexplained, (whole / (variance + _NEGLIGIBLE**2)).clamp(max=1), _RATE)
+        self.over_line.add(guess - line, seen - line, weights)
+        if cohorts > 1:
+            strangers = groups.others[chosen - chosen % cohorts + (chosen + 1) % cohorts]
+            placebo = self.network(Groups(some.times, some.own, strangers[:, some.among :], False))
+            # Measured from halfway, an imagined effect shows as 0, and a real one as 1.
+            self.of_population.add((guess - placebo) / 2, seen - (guess + placebo) / 2, weights)
+
+    def fit(self, steps: int, rate: float, rng: np.random.Generator) -> None:
+        if not self.unexplained.any():  # a constant, which the line has
+            return
+        # Each target counts by its own error, so that a noisy one does not drown an exact one.
+        errors = self.errors / self.frame.scale**2
+        units = (errors + 0.02 * errors.max() + 1e-12).sqrt()
+        for _ in range(steps):
+            drawn = [
+                kept.draw(_FITTED_MEMBERS[kind], _FITTED_AGENTS, rng) for kind, kept in self._replays.items() if kept
+            ]
+            guess = self.network.head(torch.cat([self.network.summary(groups).flatten(0, 1) for groups, _ in drawn]))
+            seen = self.frame(torch.cat([targets.flatten(0, 1) for _, targets in drawn]))
+            weights = torch.cat([self.weights(groups).flatten(0, 1) for groups, _ in drawn])
+            misses = (guess - seen) / units
+            (weights * huber_loss(misses, torch.zeros_like(misses), reduction="none", delta=20.0)).mean().backward()
+            self._optimiser.step(rate)
+
+    @torch.no_grad()
+    def predict(self, groups: Groups, guess: Tensor | None = None) -> Tensor:
+        """`guess` is the network's, if that is at hand."""
+        line, trust = self.line(groups.own), self.over_line.trust()
+        if not trust.any():
+            return line
+        return torch.lerp(line, self.guess(groups) if guess is None else guess, trust)
+
+    @torch.no_grad()
+    def guess(self, groups: Groups) -> Tensor:
+        outputs = torch.cat([self.network(groups.pick(part)) for part in _parts(groups)])
+        return self.frame.centre + self.frame.scale * outputs
+
+    def effects(self, groups: Groups, prices: Tensor) -> tuple[Tensor, Tensor | None]:
+        """`[G, n]`: what each agent does to the others' targets, each worth its price. Also the network's guess."""
+        trust = self.of_population.trust()
+        if not trust.any():
+            return torch.zeros(groups.own.shape[:2], dtype=groups.own.dtype), None
+        count, guesses, effects = groups.own.shape[1], [], []
+        prices = (prices * trust * self.frame.scale).expand(*groups.own.shape[:2], -1)
+        weights = torch.ones_like(groups.others[..., :1])
+        if not groups.among:  # the agents join their estimated population, with no weight
+            weights = torch.cat([torch.zeros_like(groups.own[..., :1]), weights], dim=1)
+            groups = groups._replace(others=torch.cat([groups.own, groups.others], dim=1), among=True)
+        self.network.requires_grad_(False)
+        for part in _parts(groups):
+            some = weights[part].clone().requires_grad_()
+            guesses.append(self.network(groups.pick(part), some))
+            effects.append(torch.autograd.grad((guesses[-1] * prices[part]).sum(), some)[0][:, :count, 0])
+        self.network.requires_grad_(True)
+        share = weights[0].sum() / count
+        return torch.cat(effects) * share, self.frame.centre + self.frame.scale * torch.cat(guesses).detach()
+
+    def forget(self) -> None:
+        self.line.forget()
+        for replay in self._replays.values():
+            replay.load_state_dict({"kept": []})
+
+    def memory(self) -> State:
+        return {name: part.state_dict() for name, part in (self._replays | {"optimiser": self._optimiser}).items()}
+
+    def restore(self, memory: State) -> None:
+        for name, part in (self._replays | {"optimiser": self._optimiser}).items():
+            part.load_state_dict(memory[name])
+
+
+def _parts(groups: Groups) -> list[slice]:
+    """A few groups at a time, so that the work stays in the cache."""
+    count, agents, members = *groups.own.shape[:2], groups.others.shape[1]
+    length = max(1, min(_PAIRS_AT_ONCE // (agents * members), _MEMBERS_AT_ONCE // members))
+    return [slice(first, first + length) for first in range(0, count, length)]

@@ -1,0 +1,37 @@
+"""Linear regression on data that arrive round by round."""
+
+import torch
+from torch import Tensor, nn
+
+_RIDGE = 1e-9
+
+
+class LinearFit(nn.Module):
+    """Keeps the weighted sums of products of [1, inputs, targets], with older rounds fading."""
+
+    sums: Tensor
+    weights: Tensor
+
+    def __init__(self, inputs: int, targets: int, memory: float) -> None:
+        super().__init__()
+        self._columns, self._memory = 1 + inputs, memory
+        self.register_buffer("sums", torch.zeros(1 + inputs, 1 + inputs + targets, dtype=torch.float64))
+        self.register_buffer("weights", torch.zeros(1 + inputs, targets, dtype=torch.float64))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return (inputs.double() @ self.weights[1:] + self.weights[0]).float()
+
+    def forget(self) -> None:
+        self.sums.zero_()
+
+    def add(self, inputs: Tensor, targets: Tensor, weights: Tensor) -> None:
+        rows = torch.cat([torch.ones_like(weights), inputs, targets], dim=-1).flatten(0, -2).double()
+        self.sums.addmm_((rows[:, : self._columns] * weights.reshape(-1, 1)).T, rows, beta=self._memory)
+        # About the means, so that a coordinate far from zero loses no digits to the ridge.
+        means = self.sums[0, 1:] / self.sums[0, 0]
+        inputs_mean, targets_mean = means[: self._columns - 1], means[self._columns - 1 :]
+        centred = self.sums[1:, 1:] / self.sums[0, 0] - inputs_mean[:, None] * means
+        products, crossed = centred[:, : self._columns - 1], centred[:, self._columns - 1 :]
+        ridge = _RIDGE * products.diagonal().abs() + 1e-12 * inputs_mean**2 + 1e-30
+        slopes = torch.linalg.solve(products + ridge.diag(), crossed)
+        self.weights = torch.cat([(targets_mean - inputs_mean @ slopes)[None], slopes])

@@ -1,0 +1,92 @@
+"""The model of one step, on rounds whose truth is known."""
+
+import numpy as np
+import pytest
+import torch
+
+from mf_agents.common.learner import Task, one_thread
+from mf_agents.q_learning.data import Episodes
+from mf_agents.q_learning.models.neural.coordinates import Circles
+from mf_agents.q_learning.models.neural.corrections import effect_on_others
+from mf_agents.q_learning.models.neural.groups import Scene
+from mf_agents.q_learning.models.neural.prices import move_prices
+from mf_agents.q_learning.models.neural.step_model import StepModel
+from mf_envs.interface import PublicRecord
+
+STEPS, COHORTS, AGENTS = 4, 32, 16
+
+
+def others(values):
+    return (values.sum(axis=-1, keepdims=True) - values) / (AGENTS - 1)
+
+
+def play(rng, reward, move, terminal):
+    states, actions = rng.normal(0, 1, (2, STEPS + 1, COHORTS, AGENTS)) + rng.normal(0, 0.4, (2, 1, COHORTS, 1))
+    actions[-1] = 0
+    for step in range(STEPS):
+        x, a = states[step], actions[step]
+        states[step + 1] = 0.8 * x + move(x, a) + 0.1 * rng.standard_normal(x.shape)
+    rates = reward(states[:-1], actions[:-1])
+    arrays = states[..., None], actions[..., None], 0 * rates, rates, terminal(states[-1])
+    return Episodes(*(array.astype(np.float32) for array in arrays))
+
+
+def trained(*physics):
+    task = Task(PublicRecord(1.0, STEPS, 1 / STEPS, 1.0, 0.1, AGENTS), 1, (-10.0,), (10.0,))
+    model, rng = StepModel(task, 32, True, torch.Generator().manual_seed(0)), np.random.default_rng(0)
+    with one_thread():
+        for done in range(40):
+            model.observe(play(rng, *physics), None, "rounds", rng)
+            model.fit(done / 40, 10_000, rng)
+    return model, play(rng, *physics)
+
+
+def miss(found, true):
+    """Only differences within a cohort matter to a policy."""
+    difference = found.numpy() - true
+    return (difference - difference.mean(axis=-1, keepdims=True)).std() / true.std()
+
+
+def test_the_effect_on_others_is_read_off_rewards_moves_and_terminal_rewards():
+    model, episodes = trained(
+        lambda x, a: np.sin(x) - a**2 / 2 + 3 * others(np.exp(-(x**2))),
+        lambda x, a: 0.5 * np.tanh(a) + 0.6 * others(a),
+        lambda x: x + 3 * others(np.tanh(x)),
+    )
+    scene, x, a = Scene(model.paths(episodes)), episodes.states[..., 0], episodes.actions[:-1, ..., 0]
+    free, priced = (
+        effect_on_others(model, scene, torch.tensor([price, 0.0]).expand(STEPS, COHORTS, AGENTS, 2))[0]
+        for price in (0.0, 2.0)
+    )
+    assert miss(free.rates, 3 * np.exp(-(x[:-1] ** 2))) < 0.3
+    assert miss(free.terminal, 3 * np.tanh(x[-1])) < 0.3
+    assert miss(priced.rates - free.rates, 2 * 0.6 * a) < 0.3
+
+
+def test_no_effect_is_imagined_where_there_is_none():
+    model, episodes = trained(lambda x, a: np.sin(2 * x) - a**2, lambda x, a: 0.5 * np.tanh(2 * a), np.cos)
+    change = effect_on_others(model, Scene(model.paths(episodes)), torch.ones(STEPS, COHORTS, AGENTS, 2))[0]
+    assert not change.rates.any() and not change.terminal.any()
+    assert model.rewards.unexplained < 0.02 and model.moves.over_line.trust()[0] > 0.8
+    assert not model.is_far_out(episodes)
+    assert model.is_far_out(episodes._replace(reward_rates=1e6 * episodes.reward_rates))
+
+
+def test_a_circle_is_told_from_a_line_from_walls_and_from_jumps():
+    rng = np.random.default_rng(0)
+    walk = 0.1 * rng.standard_normal((30, 200)).cumsum(axis=0)
+    flips = (rng.random(walk.shape) < 0.1).cumsum(axis=0)
+    columns = (walk + rng.uniform(0, 3, 200)) % 3, walk, walk.clip(-0.5, 0.5), flips % 2, flips % 3
+    circles = Circles(len(columns))
+    assert circles.follow(torch.tensor(np.stack(columns, axis=-1)).float())
+    np.testing.assert_allclose(circles.periods, [3, 0, 0, 0, 0], atol=0.01)
+
+
+def test_a_move_between_two_values_is_priced_at_those_alone():
+    def value(states):
+        return 3 * states[..., 0] ** 2 + torch.sin(torch.pi * states[..., 1]) + 5 * states[..., 1]
+
+    states = torch.stack([torch.linspace(-1, 1, 100), torch.arange(100) % 2], dim=-1)
+    prices = move_prices(value, states, torch.zeros(100, 2), torch.tensor([0.2, 0.2]))
+    expected = np.stack(np.broadcast_arrays(6 * states[:, 0].numpy(), 5, 3, 0), axis=-1)
+    assert prices.numpy() == pytest.approx(expected, abs=1e-3)
