@@ -1,0 +1,108 @@
+"""The runs by which the default learner is judged, and how one of them is made and scored."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import problems
+
+from mf_agents import Agent, DivergenceError, QLearning
+from mf_envs.interface import OBJECTIVES
+from mf_envs.registry import BUILT_IN
+
+_SEEDS = (0, 1, 2)
+_SHORT_BUDGETS = (100_000, 200_000, 400_000, 800_000, 1_000_000)
+_START_EPISODES = 2048  # a policy that has not learnt is far enough off to need no more
+
+
+@dataclass(frozen=True)
+class Case:
+    """`targets` has the game's and the planner's. None leaves that objective out."""
+
+    problem: str
+    targets: tuple[float | None, float | None] = (0.02, 0.02)
+    parameters: dict[str, Any] = field(default_factory=dict)
+    estimator: str | None = None
+
+    @property
+    def name(self) -> str:
+        changes = self.parameters | ({"estimator": self.estimator} if self.estimator else {})
+        return ", ".join([self.problem, *(f"`{name}={value}`" for name, value in changes.items())])
+
+
+@dataclass(frozen=True)
+class Run:
+    """With no `budget`, it takes the default."""
+
+    case: Case
+    objective: str
+    seed: int
+    budget: int | None = None
+
+    @property
+    def key(self) -> dict[str, Any]:
+        return {"case": self.case.name, "objective": self.objective, "seed": self.seed, "budget": self.budget}
+
+
+CASES = (
+    Case("Congestion", (0.03, 0.06)),
+    Case("Kuramoto"),
+    *(Case(name, (0.03, 0.03)) for name in ("Tournament", "Flocking", "Savings")),
+    Case("MeanVariancePortfolio", (0.01, 0.01), {"steps": 50}),
+    *(Case(name, (0.01, 0.01)) for name in ("LinearQuadratic", "PriceImpact", "SystemicRisk")),
+    Case("PriceImpact", parameters={"action_bound": 0.6}),
+    Case("CrowdAversion", (1.0, 0.45)),
+    Case("CrowdAversion", (2.0, None), {"steps": 200}),
+    Case("CrowdAversion", (15.0, None), estimator="running-particles"),
+    Case("Gears"),
+    Case("Terrace"),
+    Case("RotatedImpact", (0.01, 0.01)),
+    *(Case(name) for name in ("Ring", "Epidemic", "Panic", "Toll", "Fishery")),
+)
+
+
+def full_runs() -> Iterator[Run]:
+    for seed in _SEEDS:
+        for case in CASES:
+            yield from (Run(case, name, seed) for name, target in zip(OBJECTIVES, case.targets, strict=True) if target)
+
+
+def short_runs() -> Iterator[Run]:
+    """Two budgets for each built-in problem and objective. The crowd's planner, the least stable, gets them all."""
+    for index, env_id in enumerate(BUILT_IN):
+        case = Case(env_id.removesuffix("-v0"))
+        for shift, objective in enumerate(OBJECTIVES):
+            budgets = _SHORT_BUDGETS[(index + shift) % 2], _SHORT_BUDGETS[2 + (index + shift) % 3]
+            if (case.problem, objective) == ("CrowdAversion", "mfc"):
+                budgets = _SHORT_BUDGETS
+            yield from (Run(case, objective, 0, budget) for budget in budgets)
+
+
+def measure(run: Run) -> dict[str, Any]:
+    case = run.case
+    options = {"model": "neural", "estimator": case.estimator, "seed": run.seed, "parameters": case.parameters}
+    agent = QLearning(f"{case.problem}-v0", run.objective, **options)
+    row = run.key | ({} if run.budget else {"target": case.targets[OBJECTIVES.index(run.objective)]})
+    with warnings.catch_warnings(record=True) as warned:
+        if run.budget:
+            row["start"] = _gap(agent, run, episodes=_START_EPISODES)[0]
+        try:
+            agent.learn(run.budget)
+        except DivergenceError:
+            row["diverged"] = True
+        row["warned"] = any("Do not trust" in str(warning.message) for warning in warned)
+        row["gap"], row["stderr"] = _gap(agent, run)
+    row |= {"transitions": agent.transitions, "seconds": agent.seconds}
+    return row | (dataclasses.asdict(agent.diagnostics) if agent.diagnostics else {})
+
+
+def _gap(agent: Agent, run: Run, **options: Any) -> tuple[float, float | None]:
+    """A game's exploitability or a planner's regret, and its standard error."""
+    if run.case.problem == "RotatedImpact":
+        return problems.RotatedImpact(**run.case.parameters).gap_of_each_copy(agent, run.objective), None
+    score = agent.evaluate(seed=run.seed, **options)
+    return (
+        (score.regret, score.stderr) if run.objective == "mfc" else (score.exploitability, score.exploitability_stderr)
+    )
