@@ -3,10 +3,11 @@
 import sys
 
 import environments
+import release
 import training
 import truths
 
-SECTIONS = {"environments": environments, "training": training, "truths": truths}
+SECTIONS = {"environments": environments, "training": training, "release": release, "truths": truths}
 
 
 def main() -> None:

@@ -55,7 +55,7 @@ def test_the_effect_on_others_is_read_off_rewards_moves_and_terminal_rewards():
     )
     scene, x, a = Scene(model.paths(episodes)), episodes.states[..., 0], episodes.actions[:-1, ..., 0]
     free, priced = (
-        effect_on_others(model, scene, torch.tensor([price, 0.0]).expand(STEPS, COHORTS, AGENTS, 2))[0]
+        effect_on_others(model, scene, torch.tensor([price, 0.0]).expand(STEPS, COHORTS, AGENTS, 2))
         for price in (0.0, 2.0)
     )
     assert miss(free.rates, 3 * np.exp(-(x[:-1] ** 2))) < 0.3
@@ -65,7 +65,7 @@ def test_the_effect_on_others_is_read_off_rewards_moves_and_terminal_rewards():
 
 def test_no_effect_is_imagined_where_there_is_none():
     model, episodes = trained(lambda x, a: np.sin(2 * x) - a**2, lambda x, a: 0.5 * np.tanh(2 * a), np.cos)
-    change = effect_on_others(model, Scene(model.paths(episodes)), torch.ones(STEPS, COHORTS, AGENTS, 2))[0]
+    change = effect_on_others(model, Scene(model.paths(episodes)), torch.ones(STEPS, COHORTS, AGENTS, 2))
     assert not change.rates.any() and not change.terminal.any()
     assert model.rewards.unexplained < 0.02 and model.moves.over_line.trust()[0] > 0.8
     assert not model.is_far_out(episodes)

@@ -22,13 +22,11 @@ class Change(NamedTuple):
         )
 
 
-def effect_on_others(model: StepModel, scene: Scene, prices: Tensor) -> tuple[Change, Tensor | None]:
+def effect_on_others(model: StepModel, scene: Scene, prices: Tensor) -> Change:
     """The planner's term: what each agent does to the others' rewards, and to the worth of their moves."""
     one = prices.new_ones(1)
-    on_moves, guess = model.moves.effects(scene.running, scene.grouped(prices))
-    running = model.rewards.effects(scene.running, one)[0] + on_moves
-    final = model.terminal.effects(scene.final, one)[0]
-    return Change(scene.ungrouped(running), scene.ungrouped(final)[0]), guess
+    running = model.rewards.effects(scene.running, one) + model.moves.effects(scene.running, scene.grouped(prices))
+    return Change(scene.ungrouped(running), scene.ungrouped(model.terminal.effects(scene.final, one))[0])
 
 
 def catching_up(model: StepModel, met: Scene, present: Scene, prices: Tensor) -> Change:
@@ -45,9 +43,9 @@ def catching_up(model: StepModel, met: Scene, present: Scene, prices: Tensor) ->
     return Change(rates, gain("terminal", "final")[0, ..., 0])
 
 
-def luck(model: StepModel, scene: Scene, prices: Tensor, guess: Tensor | None) -> Change:
+def luck(model: StepModel, scene: Scene, prices: Tensor) -> Change:
     """The worth of each move's noise. Its mean is zero, so taking it out of G only cuts variance."""
-    surprises = model.move_figures(scene.paths) - scene.ungrouped(model.moves.predict(scene.running, guess))
+    surprises = model.move_figures(scene.paths) - scene.ungrouped(model.moves.predict(scene.running))
     # The square of a move counts only where its variance is simple. Elsewhere the error of that would be a bias.
     noisy, steady = model.noisy_coordinates(), model.moves.over_line.trust().chunk(2)[1] == 0
     return Change((prices * surprises) @ torch.cat([noisy, noisy & steady]).to(prices.dtype), prices.new_zeros(1))

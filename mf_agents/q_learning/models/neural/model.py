@@ -141,15 +141,14 @@ class NeuralModel(LoopModel):
         return met, Scene(met.paths, together=True) if lags else met
 
     def _corrected(self, batch: Batch, met: Scene, present: Scene) -> Batch:
-        model, guess = self.step_model, None
-        prices = self._prices(batch, present)
+        model, prices = self.step_model, self._prices(batch, present)
         if self._planner:
-            change, guess = corrections.effect_on_others(model, present, prices)
+            change = corrections.effect_on_others(model, present, prices)
             batch = change.added_to(batch, min(1, model.rounds / _RAMP_ROUNDS))
         if present is not met:
-            batch, guess = corrections.catching_up(model, met, present, prices).added_to(batch), None
+            batch = corrections.catching_up(model, met, present, prices).added_to(batch)
         if self._control_variate:
-            batch = corrections.luck(model, met, prices, guess).added_to(batch, -1)
+            batch = corrections.luck(model, met, prices).added_to(batch, -1)
         return batch
 
     @torch.no_grad()

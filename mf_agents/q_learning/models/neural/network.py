@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, silu
+from torch.nn.functional import silu
 
 from mf_agents.q_learning.models.base import layer
 
@@ -22,10 +22,12 @@ class Network(nn.Module):
         self.wake()
 
     def forward(self, inputs: Tensor) -> Tensor:
-        first, second, last, direct, rows = self.first, self.second, self.last, self.direct, inputs.flatten(0, -2)
-        hidden = silu(linear(silu(linear(rows, first.weight, first.bias)), second.weight, second.bias))
-        # With few outputs, the product is faster the other way round.
-        outputs = torch.addmm((last.bias + direct.bias)[:, None], direct.weight, rows.T).addmm_(last.weight, hidden.T)
+        # With few outputs, the products are faster with a column for each point.
+        hidden = columns = inputs.flatten(0, -2).T
+        for each in (self.first, self.second):
+            hidden = silu(torch.addmm(each.bias[:, None], each.weight, hidden))
+        last, direct = self.last, self.direct
+        outputs = torch.addmm((last.bias + direct.bias)[:, None], direct.weight, columns).addmm_(last.weight, hidden)
         return outputs.T.unflatten(0, inputs.shape[:-1])
 
     def hidden_parameters(self) -> list[Tensor]:

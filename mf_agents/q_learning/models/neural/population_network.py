@@ -1,5 +1,7 @@
 """A network of one agent's time, state and action, and of the population that it meets."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -50,17 +52,14 @@ class PopulationNetwork(nn.Module):
             inputs, own_positions = self._inputs(groups.times, groups.own)
             features = self.features(inputs)
         shown = shown[..., :rank]
-        kernels = self._kernels(own_positions, positions)
+        near = self._kernel_sums(own_positions, positions, weights)
         mass: Tensor | int
         own_weight: Tensor | float
         if weights is None:
-            mass, own_weight = shown.shape[1], 1.0
-            sums, near = shown.sum(dim=1, keepdim=True), kernels.sum(dim=-1)
+            mass, own_weight, sums = shown.shape[1], 1.0, shown.sum(dim=1, keepdim=True)
         else:
-            mass, own_weight = weights.sum(dim=1, keepdim=True), weights[:, :count]
-            sums, near = weights.transpose(1, 2) @ shown, (kernels.flatten(1, 2) @ weights).view(kernels.shape[:3])
+            mass, own_weight, sums = weights.sum(dim=1, keepdim=True), weights[:, :count], weights.mT @ shown
         own, partners, factors = features.split(rank, dim=-1)
-        near = near.transpose(1, 2)
         if groups.among:
             mass, sums, near = mass - own_weight, sums - own_weight * own, near - own_weight
         means, leading = sums / mass, 2 * groups.own.shape[2] + 1
@@ -72,14 +71,23 @@ class PopulationNetwork(nn.Module):
         inputs = side_by_side(with_squares(scaled), times, self.circles.waves(states))
         return inputs, self.circles.positions(states, scaled[..., : self._dim])
 
-    def _kernels(self, own: Tensor, others: Tensor) -> Tensor:
-        """`[G, widths, n, P]`. One product gives the exponents."""
+    def _kernel_sums(self, own: Tensor, others: Tensor, weights: Tensor | None) -> Tensor:
+        """`[G, n, widths]`, with a slope in the weights or else in the widths. One product gives the exponents."""
         precisions = torch.exp(-2 * _WIDTH_GAIN * self.log_widths).repeat(1, own.shape[2] // self._dim)[:, None]
         pulled = own[:, None] * precisions
         rows = side_by_side(pulled, -precisions / 2, -(pulled * own[:, None]).sum(dim=-1, keepdim=True) / 2)
         columns = side_by_side(others, others.square(), others.new_ones(1))
-        exponents = rows.flatten(1, 2) @ columns.transpose(1, 2)
-        return exponents.clamp_(min=-40).exp2_().unflatten(1, (len(precisions), -1))
+        rows = rows.flatten(1, 2)
+        kernels = (rows.detach() @ columns.mT).clamp_(min=-40).exp2_()
+        # A thin matrix goes first, since the product is several times faster that way round.
+        if weights is not None:
+            sums = weights.mT @ kernels.mT
+        elif rows.requires_grad:  # these moments give the slope, with no way back through every pair
+            moments = columns.mT @ kernels.mT
+            sums = moments[:, -1] + math.log(2) * ((rows - rows.detach()).mT * moments).sum(dim=1)
+        else:
+            sums = kernels.sum(dim=-1)
+        return sums.view(len(own), len(precisions), -1).mT
 
     def follow(self, agents: Tensor, first: bool) -> None:
         """Move the frame to the data, and keep the function as it is."""

@@ -17,7 +17,7 @@ _MEMORY, _RATE = 0.96, 0.2
 _SIGNIFICANT = 4.0  # standard errors
 _NEGLIGIBLE = 2e-3  # of a target's scale
 _FITTED_MEMBERS = {"rounds": 600, "probes": 512}
-_FITTED_AGENTS = 64
+_FITTED_AGENTS = _ASKED_AGENTS = 64
 _PAIRS_AT_ONCE, _MEMBERS_AT_ONCE = 250_000, 4096
 
 
@@ -139,37 +139,36 @@ class Predictor(nn.Module):
             self._optimiser.step(rate)
 
     @torch.no_grad()
-    def predict(self, groups: Groups, guess: Tensor | None = None) -> Tensor:
-        """`guess` is the network's, if that is at hand."""
+    def predict(self, groups: Groups) -> Tensor:
         line, trust = self.line(groups.own), self.over_line.trust()
-        if not trust.any():
-            return line
-        return torch.lerp(line, self.guess(groups) if guess is None else guess, trust)
+        return torch.lerp(line, self.guess(groups), trust) if trust.any() else line
 
     @torch.no_grad()
     def guess(self, groups: Groups) -> Tensor:
         outputs = torch.cat([self.network(groups.pick(part)) for part in _parts(groups)])
         return self.frame.centre + self.frame.scale * outputs
 
-    def effects(self, groups: Groups, prices: Tensor) -> tuple[Tensor, Tensor | None]:
-        """`[G, n]`: what each agent does to the others' targets, each worth its price. Also the network's guess."""
+    def effects(self, groups: Groups, prices: Tensor) -> Tensor:
+        """`[G, n]`: what each agent does to the others' targets, each worth its price."""
         trust = self.of_population.trust()
         if not trust.any():
-            return torch.zeros(groups.own.shape[:2], dtype=groups.own.dtype), None
-        count, guesses, effects = groups.own.shape[1], [], []
-        prices = (prices * trust * self.frame.scale).expand(*groups.own.shape[:2], -1)
+            return torch.zeros(groups.own.shape[:2], dtype=groups.own.dtype)
+        count, effects = groups.own.shape[1], []
+        # A sample of the others stands for them all. With more coordinates, it takes more to surround an agent.
+        asked = min(count, _ASKED_AGENTS * 4 ** (len(self.network.circles.periods) - 1))
+        prices = (prices * trust * self.frame.scale).expand(*groups.own.shape[:2], -1)[:, :asked]
         weights = torch.ones_like(groups.others[..., :1])
         if not groups.among:  # the agents join their estimated population, with no weight
             weights = torch.cat([torch.zeros_like(groups.own[..., :1]), weights], dim=1)
             groups = groups._replace(others=torch.cat([groups.own, groups.others], dim=1), among=True)
+        groups = groups._replace(own=groups.own[:, :asked])
         self.network.requires_grad_(False)
         for part in _parts(groups):
             some = weights[part].clone().requires_grad_()
-            guesses.append(self.network(groups.pick(part), some))
-            effects.append(torch.autograd.grad((guesses[-1] * prices[part]).sum(), some)[0][:, :count, 0])
+            worth = (self.network(groups.pick(part), some) * prices[part]).sum()
+            effects.append(torch.autograd.grad(worth, some)[0][:, :count, 0])
         self.network.requires_grad_(True)
-        share = weights[0].sum() / count
-        return torch.cat(effects) * share, self.frame.centre + self.frame.scale * torch.cat(guesses).detach()
+        return torch.cat(effects) * (weights[0].sum() / asked)
 
     def forget(self) -> None:
         self.line.forget()

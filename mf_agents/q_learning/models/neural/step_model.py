@@ -14,9 +14,9 @@ from mf_agents.q_learning.models.neural.predictor import Predictor
 from mf_agents.q_learning.models.neural.regression import LinearFit
 
 _NOISELESS = 0.02  # a smaller share of a move's variance may well be the model's own error
-_LEARNING_RATE, _STEPS, _FULL_ROUND = 0.004, 8, 10_000
-_FIRST_ROUNDS, _TRIAL_ROUNDS = 10, 20
-_IDLE_PERIOD = 4
+_LEARNING_RATE, _FULL_ROUND = 0.004, 10_000
+_STEPS, _STEPS_AT = (24, 8, 4, 3), (6, 12, 50, 100)  # in each round, after so many rounds
+_TRIAL_ROUNDS, _IDLE_PERIOD = 20, 4
 _FAR_OUT = 1e3  # in the scales of the rounds
 
 
@@ -68,7 +68,8 @@ class StepModel:
 
     def fit(self, progress: float, transitions: int, rng: np.random.Generator) -> None:
         rate = _LEARNING_RATE * min(1, 0.05 + 1.3 * (1 - progress))
-        steps = _STEPS * min(1, transitions / _FULL_ROUND) ** 0.5 * (3 if self.rounds < _FIRST_ROUNDS else 1)
+        # Once it has the problem's shape, it need only follow the policy.
+        steps = np.interp(self.rounds, _STEPS_AT, _STEPS) * min(1, transitions / _FULL_ROUND) ** 0.5
         for predictor in filter(self._is_awake, self._predictors.values()):
             predictor.fit(math.ceil(steps / (2 if predictor is self.terminal else 1)), rate, rng)
         self.rounds += 1
