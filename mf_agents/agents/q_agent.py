@@ -89,6 +89,7 @@ class QLearning(Agent):
         recipes.check_size(task, parts, resolved, policies)
         self._build(config, origin, task, parts)
         warn_of_unused(asked, defaults, recipes.unused_settings(parts))
+        one_cohort = origin.lanes and max(policies, resolved.test_policies) == 1  # an id's probes have their own
         if (
             config.objective == "mfc"
             and parts.model != "closed-form"
@@ -99,7 +100,7 @@ class QLearning(Agent):
                 "identify the planner's effect on others: expect a policy near the game's. For the planner, use "
                 "estimator='cohort' with an id or gym.make_vec."
             )
-        elif config.objective == "mfc" and parts.model == "neural" and max(policies, resolved.test_policies) == 1:
+        elif config.objective == "mfc" and parts.model == "neural" and one_cohort:
             warn(
                 "The planner reads its effect on others off the differences between cohorts, so with one cohort a "
                 "round it learns the game. Set test_policies to 2 or more."
@@ -157,6 +158,7 @@ class QLearning(Agent):
         """Shrink the cohorts, and then their number, until the budget holds enough rounds."""
         settings, steps = self._settings, self._task.record.steps
         episodes = min(budget // settings.min_rounds, _MAX_ROUND_TRANSITIONS) // steps
+        episodes = max(episodes, min(2 * _SMALLEST_COHORT, budget // steps))
         size = min(settings.cohort_size, max(episodes // settings.test_policies, _SMALLEST_COHORT))
         return [min(settings.test_policies, max(budget // (steps * size), 2)), size]
 

@@ -95,9 +95,12 @@ def default_settings(parts: Parts, objective: Objective, in_cohorts: bool) -> QS
         settings = QSettings(test_policies=20, cohort_size=1000, min_rounds=20)
     elif parts.model == "low-rank":
         settings = QSettings(test_policies=20, cohort_size=16, min_rounds=1, learning_rate=5e-4, validate_every=50)
-    elif parts.update == "adam":
+    elif parts.update == "adam" and objective == "mfc":
         # A planner's reward can be nearly flat along the mean path, which then needs longer steps.
-        settings = QSettings(largest_change=4.0 if objective == "mfc" else 0.5)
+        settings = QSettings(largest_change=4.0)
+    elif parts.update == "adam":
+        # The larger the cohort, the nearer its equilibrium is to the mean field's.
+        settings = QSettings(test_policies=1, cohort_size=512) if parts.model == "neural" else QSettings()
     else:
         settings = QSettings(test_policies=20, cohort_size=50, min_rounds=1, learning_rate=0.01, estimator_decay=1)
     if in_cohorts:

@@ -103,12 +103,19 @@ def test_a_run_notices_that_its_problems_code_has_changed(register, tmp_path):
         (QUADRATIC, {"settings": {"target": 2}}, r"no effect.*keywords go in parameters"),
         (PORTFOLIO, {"settings": {"learning_rate": 0.1}}, "no effect: it is for update='adam'"),
         (QUADRATIC, {"settings": {"particles": 5}}, "no effect: it is for estimator="),
-        (QUADRATIC, {"objective": "mfc", "settings": {"test_policies": 1}}, "it learns the game"),
     ],
 )
 def test_a_setting_that_will_not_do_what_it_says_is_pointed_out(env_id, options, message):
     with pytest.warns(UserWarning, match=message):
         QLearning(env_id, **options)
+
+
+def test_a_planner_with_only_one_cohort_to_look_at_is_told_so():
+    options = {"objective": "mfc", "settings": {"test_policies": 1}}
+    with pytest.warns(UserWarning, match="it learns the game"):
+        QLearning(gym.make_vec(QUADRATIC, 8, cohort_size=8), **options)
+    with no_warnings():
+        QLearning(QUADRATIC, **options)
 
 
 def test_settings_that_agree_with_the_problem_pass():

@@ -116,10 +116,7 @@ def _remoteness(states: Tensor) -> Tensor:
 
 
 def _bounded(changes: Tensor, largest: float) -> Tensor:
-    """The wanted change of q over the temperature, scaled down to a safe size.
-
-    It is centred at each step across all cohorts. Within one, that would subtract an agent's effect on the others.
-    """
+    """The wanted change of q over the temperature, centred at each step and scaled down to a safe size."""
 
     def mean(tensor: Tensor) -> Tensor:
         return tensor.mean(dim=(1, 2), keepdim=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mf_agents.common.learner import State
 
-_LARGEST_GROUP = 384
+_LARGEST_GROUP, _FEWEST_TARGETS = 384, 64
 
 
 class Groups(NamedTuple):
@@ -96,10 +96,11 @@ class Replay:
             self._kept = [tensor[:0] for tensor in new]
         self._kept = [torch.cat([one, old[: room - len(one)]]) for one, old in zip(new, self._kept, strict=True)]
 
-    def draw(self, members: int, agents: int, rng: np.random.Generator) -> tuple[Groups, Tensor]:
-        """Groups with about so many members in all, and targets for at most so many agents of each."""
+    def draw(self, members: int, rng: np.random.Generator) -> tuple[Groups, Tensor]:
+        """Groups with about so many members in all, and targets for half of a large group's agents."""
         size = self._kept[2].shape[1]
         chosen = torch.as_tensor(rng.integers(len(self._kept[0]), size=max(members // size, 2)))
+        agents = max(members // (2 * len(chosen)), _FEWEST_TARGETS)
         times, targets, others, *own = (tensor.index_select(0, chosen) for tensor in self._kept)
         first = int(rng.integers(targets.shape[1]))
         targets, lined_up = (tensor.roll(-first, dims=1) for tensor in (targets, own[0] if own else others))

@@ -16,8 +16,7 @@ from mf_agents.q_learning.updates.soap import Soap
 _MEMORY, _RATE = 0.96, 0.2
 _SIGNIFICANT = 4.0  # standard errors
 _NEGLIGIBLE = 2e-3  # of a target's scale
-_FITTED_MEMBERS = {"rounds": 600, "probes": 512}
-_FITTED_AGENTS = _ASKED_AGENTS = 64
+_JUDGED_AGENTS, _ASKED_AGENTS = 128, 64
 _PAIRS_AT_ONCE, _MEMBERS_AT_ONCE = 250_000, 4096
 
 
@@ -65,7 +64,8 @@ class Predictor(nn.Module):
         self.register_buffer("errors", torch.zeros(targets, dtype=torch.float32))
         self.register_buffer("unexplained", torch.zeros(targets, dtype=torch.float32))
         self._replays = {"rounds": Replay(capacity // 3), "probes": Replay(capacity)}
-        # Moves are noisy, so the population's effect on them takes more probes to show.
+        # Moves are noisy, so the population's effect on them takes more probes to learn, and to show.
+        self._fitted = {"rounds": 600, "probes": 1280 if targets > 1 else 512}
         self._judged = {"rounds": 1500, "probes": 16_000 if targets > 1 else 3000}
         self._optimiser = Soap(self.network.parameters(), momentum=0.9)
 
@@ -104,7 +104,7 @@ class Predictor(nn.Module):
         count = max(self._judged[kind] // groups.others.shape[1], 2)
         chosen = torch.as_tensor(rng.permutation(len(targets))[:count])
         some = groups.pick(chosen)
-        witnesses = min(some.own.shape[1] // (1 + some.among), 2 * _FITTED_AGENTS)
+        witnesses = min(some.own.shape[1] // (1 + some.among), _JUDGED_AGENTS)
         some = some._replace(own=some.own[:, :witnesses])
         seen, weights = self.frame(targets[chosen, :witnesses]), self.weights(some)
         guess, line = self.network(some), self.frame(self.line(some.own))
@@ -118,8 +118,10 @@ class Predictor(nn.Module):
         if cohorts > 1:
             strangers = groups.others[chosen - chosen % cohorts + (chosen + 1) % cohorts]
             placebo = self.network(Groups(some.times, some.own, strangers[:, some.among :], False))
-            # Measured from halfway, an imagined effect shows as 0, and a real one as 1.
-            self.of_population.add((guess - placebo) / 2, seen - (guess + placebo) / 2, weights)
+            # Measured from halfway, an imagined effect shows as 0, and a real one as 1. Where the line does better,
+            # it is measured from that: the network may use the population only to mend errors of its own.
+            halfway = torch.lerp(line, (guess + placebo) / 2, self.over_line.trust())
+            self.of_population.add((guess - placebo) / 2, seen - halfway, weights)
 
     def fit(self, steps: int, rate: float, rng: np.random.Generator) -> None:
         if not self.unexplained.any():  # a constant, which the line has
@@ -128,9 +130,7 @@ class Predictor(nn.Module):
         errors = self.errors / self.frame.scale**2
         units = (errors + 0.02 * errors.max() + 1e-12).sqrt()
         for _ in range(steps):
-            drawn = [
-                kept.draw(_FITTED_MEMBERS[kind], _FITTED_AGENTS, rng) for kind, kept in self._replays.items() if kept
-            ]
+            drawn = [kept.draw(self._fitted[kind], rng) for kind, kept in self._replays.items() if kept]
             guess = self.network.head(torch.cat([self.network.summary(groups).flatten(0, 1) for groups, _ in drawn]))
             seen = self.frame(torch.cat([targets.flatten(0, 1) for _, targets in drawn]))
             weights = torch.cat([self.weights(groups).flatten(0, 1) for groups, _ in drawn])
@@ -155,7 +155,9 @@ class Predictor(nn.Module):
             return torch.zeros(groups.own.shape[:2], dtype=groups.own.dtype)
         count, effects = groups.own.shape[1], []
         # A sample of the others stands for them all. With more coordinates, it takes more to surround an agent.
-        asked = min(count, _ASKED_AGENTS * 4 ** (len(self.network.circles.periods) - 1))
+        # Its noise averages out over many groups only, so a few, like those of the last step, are asked whole.
+        enough = _ASKED_AGENTS * 4 ** (len(self.network.circles.periods) - 1)
+        asked = min(count, max(enough, _MEMBERS_AT_ONCE // len(groups.own)))
         prices = (prices * trust * self.frame.scale).expand(*groups.own.shape[:2], -1)[:, :asked]
         weights = torch.ones_like(groups.others[..., :1])
         if not groups.among:  # the agents join their estimated population, with no weight

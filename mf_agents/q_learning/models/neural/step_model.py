@@ -69,9 +69,12 @@ class StepModel:
     def fit(self, progress: float, transitions: int, rng: np.random.Generator) -> None:
         rate = _LEARNING_RATE * min(1, 0.05 + 1.3 * (1 - progress))
         # Once it has the problem's shape, it need only follow the policy.
-        steps = np.interp(self.rounds, _STEPS_AT, _STEPS) * min(1, transitions / _FULL_ROUND) ** 0.5
-        for predictor in filter(self._is_awake, self._predictors.values()):
-            predictor.fit(math.ceil(steps / (2 if predictor is self.terminal else 1)), rate, rng)
+        steps = float(np.interp(self.rounds, _STEPS_AT, _STEPS))
+        counts = {self.rewards: steps, self.terminal: steps / 2, self.moves: steps}
+        if not self._uses_rewards:  # the moves are noisy, and can use the time that the others leave
+            counts[self.moves] = max(steps, _STEPS[1])
+        for predictor in filter(self._is_awake, counts):
+            predictor.fit(math.ceil(counts[predictor] * min(1, transitions / _FULL_ROUND) ** 0.5), rate, rng)
         self.rounds += 1
 
     def _is_awake(self, predictor: Predictor) -> bool:
