@@ -57,7 +57,7 @@ class Predictor(nn.Module):
     ) -> None:
         super().__init__()
         self.network = PopulationNetwork(circles, action_dim, width, targets, generator)
-        self.line = LinearFit(len(circles.periods) + action_dim, targets, memory=0.98)
+        self.line = LinearFit(len(circles.periods) + action_dim, targets, memory=0.98, squares=targets > 1)
         self.frame = Frame(torch.zeros(targets), torch.ones(targets))
         self.over_line, self.of_population = Evidence(targets), Evidence(targets)
         # The network's mean squared error, and the share of the rounds' variance that the whole prediction missed.

@@ -12,20 +12,26 @@ class LinearFit(nn.Module):
     sums: Tensor
     weights: Tensor
 
-    def __init__(self, inputs: int, targets: int, memory: float) -> None:
+    def __init__(self, inputs: int, targets: int, memory: float, squares: bool = False) -> None:
         super().__init__()
+        self._squares = squares
+        inputs *= 1 + squares
         self._columns, self._memory = 1 + inputs, memory
         self.register_buffer("sums", torch.zeros(1 + inputs, 1 + inputs + targets, dtype=torch.float64))
         self.register_buffer("weights", torch.zeros(1 + inputs, targets, dtype=torch.float64))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return (inputs.double() @ self.weights[1:] + self.weights[0]).float()
+        return (self._features(inputs) @ self.weights[1:] + self.weights[0]).float()
+
+    def _features(self, inputs: Tensor) -> Tensor:
+        inputs = inputs.double()
+        return torch.cat([inputs, inputs.square()], dim=-1) if self._squares else inputs
 
     def forget(self) -> None:
         self.sums.zero_()
 
     def add(self, inputs: Tensor, targets: Tensor, weights: Tensor) -> None:
-        rows = torch.cat([torch.ones_like(weights), inputs, targets], dim=-1).flatten(0, -2).double()
+        rows = torch.cat([torch.ones_like(weights), self._features(inputs), targets], dim=-1).flatten(0, -2)
         self.sums.addmm_((rows[:, : self._columns] * weights.reshape(-1, 1)).T, rows, beta=self._memory)
         # About the means, so that a coordinate far from zero loses no digits to the ridge.
         means = self.sums[0, 1:] / self.sums[0, 0]
