@@ -14,7 +14,6 @@ from mf_envs.registry import BUILT_IN
 
 _SEEDS = (0, 1, 2)
 _SHORT_BUDGETS = (100_000, 200_000, 400_000, 800_000, 1_000_000)
-_START_EPISODES = 2048  # a policy that has not learnt is far enough off to need no more
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ def measure(run: Run) -> dict[str, Any]:
     row = run.key | ({} if run.budget else {"target": case.targets[OBJECTIVES.index(run.objective)]})
     with warnings.catch_warnings(record=True) as warned:
         if run.budget:
-            row["start"] = _gap(agent, run, episodes=_START_EPISODES)[0]
+            row["start"] = _gap(agent, run)[0]
         try:
             agent.learn(run.budget)
         except DivergenceError:
@@ -98,11 +97,11 @@ def measure(run: Run) -> dict[str, Any]:
     return row | (dataclasses.asdict(agent.diagnostics) if agent.diagnostics else {})
 
 
-def _gap(agent: Agent, run: Run, **options: Any) -> tuple[float, float | None]:
+def _gap(agent: Agent, run: Run) -> tuple[float, float | None]:
     """A game's exploitability or a planner's regret, and its standard error."""
     if run.case.problem == "RotatedImpact":
         return problems.RotatedImpact(**run.case.parameters).gap_of_each_copy(agent, run.objective), None
-    score = agent.evaluate(seed=run.seed, **options)
+    score = agent.evaluate(seed=run.seed)
     return (
         (score.regret, score.stderr) if run.objective == "mfc" else (score.exploitability, score.exploitability_stderr)
     )

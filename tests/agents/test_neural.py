@@ -33,7 +33,8 @@ def test_the_units_of_reward_make_no_difference(scale, monkeypatch):
 
     def plain_step(self, rate):
         for parameter in (parameter for layer in self._layers for parameter in layer):
-            parameter.data -= 0.3 * rate * parameter.grad
+            if parameter.grad is not None:
+                parameter.data -= 0.3 * rate * parameter.grad
             parameter.grad = None
 
     def changes(scale):

@@ -7,7 +7,7 @@ import torch
 from mf_agents.common.learner import Task, one_thread
 from mf_agents.q_learning.data import Episodes
 from mf_agents.q_learning.models.neural.coordinates import Circles
-from mf_agents.q_learning.models.neural.corrections import effect_on_others
+from mf_agents.q_learning.models.neural.corrections import effect_on_others, luck
 from mf_agents.q_learning.models.neural.groups import Scene
 from mf_agents.q_learning.models.neural.prices import move_prices
 from mf_agents.q_learning.models.neural.step_model import StepModel
@@ -70,6 +70,15 @@ def test_no_effect_is_imagined_where_there_is_none():
     assert model.rewards.unexplained < 0.02 and model.moves.over_line.trust()[0] > 0.8
     assert not model.is_far_out(episodes)
     assert model.is_far_out(episodes._replace(reward_rates=1e6 * episodes.reward_rates))
+
+
+def test_luck_includes_the_square_of_a_noise_that_grows_with_the_action():
+    rng = np.random.default_rng(1)
+    model, episodes = trained(lambda x, a: 0 * x, lambda x, a: a * rng.standard_normal(a.shape), lambda x: 0 * x)
+    x, a = episodes.states[..., 0], episodes.actions[:-1, ..., 0]
+    prices = torch.tensor([0.0, 1.0]).expand(STEPS, COHORTS, AGENTS, 2)
+    surprises = (x[1:] - 0.8 * x[:-1]) ** 2 - (a**2 + 0.1**2)
+    assert miss(luck(model, Scene(model.paths(episodes)), prices).rates, surprises) < 0.1
 
 
 def test_a_circle_is_told_from_a_line_from_walls_and_from_jumps():

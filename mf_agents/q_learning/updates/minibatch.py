@@ -20,7 +20,10 @@ from mf_agents.q_learning.updates.soap import Soap
 from mf_envs.interface import spawn_rng
 
 _CHUNK = 4096
-_WARM_UP_ROUNDS = 40  # over which traces shorten: a crowd that trusts J too early can run away
+# Traces shorten over so many rounds, or this share of a small budget: a crowd that trusts J too early can run away.
+_WARM_UP_ROUNDS, _WARM_UP_SHARE = 40, 0.25
+# Until J has its shape the policy learns mostly noise, so J gets extra passes in the first rounds.
+_HEAD_START_ROUNDS, _HEAD_START_PASSES = 8, 3
 _FEWEST_MINIBATCHES = 6
 _MOST_STAKE = 10.0  # a step where more is at stake than at most may move up to this many times as far
 _OUTLIER = 20.0  # mean absolute deviations; a tighter limit would hide the risk of jumps
@@ -40,7 +43,8 @@ class MinibatchAdam:
         with torch.no_grad():
             pieces = [chunk.terms(model) for chunk in batch.chunks(_CHUNK, dtype)]
         increments, values, q_values = map(torch.cat, zip(*pieces, strict=True))
-        decay = 1 - (1 - self._trace_decay) * min(1, (batch.round - 1) / _WARM_UP_ROUNDS)
+        warmth = max((batch.round - 1) / _WARM_UP_ROUNDS, batch.progress / _WARM_UP_SHARE)
+        decay = 1 - (1 - self._trace_decay) * min(1, warmth)
         traces = forward_sums(increments, decay * record.discount)
         remoteness = _remoteness(batch.points.states[:-1].to(dtype))
         units = (remoteness * (traces.abs().mean() + 1e-12)).ravel()
@@ -56,17 +60,25 @@ class MinibatchAdam:
             last_change = old[rows] - _q_with(model, start - self._last_move, _pick(points, rows))
             self._pace.follow(_slope(wanted[rows], last_change / record.temperature))
 
+        def value_loss(some: Points, rows: Tensor) -> Tensor:
+            misses = (model.value(some) - targets[rows]) / units[rows]
+            return huber_loss(misses, torch.zeros_like(misses), delta=10.0)
+
         rate = self._learning_rate * self._pace.rate(batch.progress)
         count = min(max(round(len(order) / self._minibatch), _FEWEST_MINIBATCHES), len(order))
-        for rows in order.tensor_split(count):
+        minibatches = order.tensor_split(count)
+        for rows in minibatches:
             some = _pick(points, rows)
             change = (model.q(some) - old[rows]) / record.temperature
             # Weighted by the new policy, the optimiser's own jitter does not widen the policy.
             weights = change.detach().clamp(max=2).exp()
             loss = (weights * huber_loss(change, wanted[rows], reduction="none", delta=10.0)).mean()
-            misses = (model.value(some) - targets[rows]) / units[rows]
-            (loss + huber_loss(misses, torch.zeros_like(misses), delta=10.0)).backward()
+            (loss + value_loss(some, rows)).backward()
             self._optimiser.step(rate)
+        for rows in minibatches * (_HEAD_START_PASSES if batch.round <= _HEAD_START_ROUNDS else 0):
+            if (loss := value_loss(_pick(points, rows), rows)).requires_grad:  # a user's J may be known
+                loss.backward()
+                self._optimiser.step(rate)
         self._last_move = flatten(model) - start
         return increments
 

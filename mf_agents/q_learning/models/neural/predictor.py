@@ -57,6 +57,7 @@ class Predictor(nn.Module):
     ) -> None:
         super().__init__()
         self.network = PopulationNetwork(circles, action_dim, width, targets, generator)
+        # Noise is often in proportion to a holding or to the state, so a move's variance needs their squares.
         self.line = LinearFit(len(circles.periods) + action_dim, targets, memory=0.98, squares=targets > 1)
         self.frame = Frame(torch.zeros(targets), torch.ones(targets))
         self.over_line, self.of_population = Evidence(targets), Evidence(targets)

@@ -7,7 +7,10 @@ _RIDGE = 1e-9
 
 
 class LinearFit(nn.Module):
-    """Keeps the weighted sums of products of [1, inputs, targets], with older rounds fading."""
+    """Keeps the weighted sums of products of [1, inputs, targets], with older rounds fading.
+
+    With `squares`, the square of each input is one more input.
+    """
 
     sums: Tensor
     weights: Tensor
