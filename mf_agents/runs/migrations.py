@@ -62,6 +62,8 @@ def _widened_networks(old: dict[str, Array], dim: int, action_dim: int) -> dict[
         new[f"{layer}.weight"] = np.pad(new[f"{layer}.weight"], ((0, added), (0, 0)))
         new[f"{layer}.bias"] = np.pad(new[f"{layer}.bias"], (0, added))
     new["gibbs.network.last.bias"][-len(_HUMP_LOGITS_IN_2) :] = _HUMP_LOGITS_IN_2
+    # The policy's reach was about the frame, and is now about the recent data.
+    new["inputs.frame.recent"] = np.stack([new["inputs.frame.centre"], np.log(new["inputs.frame.scale"])])
     if action_dim > 1:
         new["gibbs.shear"] = np.zeros((action_dim, action_dim), np.float32)
     return new | {

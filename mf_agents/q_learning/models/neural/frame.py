@@ -22,6 +22,14 @@ class Frame(nn.Module):
     def forward(self, values: Tensor) -> Tensor:
         return (values - self.centre) / self.scale
 
+    def within(self, reach: float, values: Tensor) -> Tensor:
+        """The coordinates of these values, held within so many scales of the recent data.
+
+        That range moves a little in each round. Were it to jump with the frame, it would uncover untrained ground.
+        """
+        centre, distance = self.recent[0], reach * self.recent[1].exp()
+        return self(values.clamp(centre - distance, centre + distance))
+
     def follow(self, values: Tensor, force: bool) -> tuple[Tensor, Tensor] | None:
         """If it moves, return (stretch, shift), with old coordinates = stretch * new + shift."""
         columns = values.flatten(0, -2).T.contiguous()

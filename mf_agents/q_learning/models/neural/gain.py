@@ -36,7 +36,8 @@ class GainLeft:
         with_states = weighted[..., : scores.shape[2] // 2].transpose(1, 2) @ states / states.shape[1]
         found = torch.cat([weighted.mean(dim=1), with_states.flatten(1)], dim=1).double()
         pooled = self._pooled(found) / self._pooled(torch.ones_like(found))
-        self._rounds, self._sums = self._rounds + 1, self._sums + torch.stack([pooled, pooled.square()])
+        if pooled.isfinite().all():  # otherwise the round will be undone, and must not blind the estimate for good
+            self._rounds, self._sums = self._rounds + 1, self._sums + torch.stack([pooled, pooled.square()])
 
     def estimate(self) -> tuple[float, float] | None:
         """The gain and its standard error, were there none. None if there have been too few rounds to tell."""

@@ -18,6 +18,8 @@ _MAX_LOG_SHARPNESS = 1.2  # a sharper edge explores too little beyond itself
 _LOG_STD_GAIN = 0.5
 _REACH = 6.0  # in the state's scales: farther out, the policy does not extrapolate
 _ROOM = 4.0  # in spans of the limits: how far beyond one the middle of a cut hump may lie
+# The same in its own deviations. From there on its shape is exponential anyway, and its density would lose all digits.
+_FARTHEST = 10.0
 
 
 class PolicyNetwork(nn.Module):
@@ -65,7 +67,7 @@ class PolicyNetwork(nn.Module):
             )
 
     def _outputs(self, inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
-        coordinates = inputs.frame(states).clamp(-_REACH, _REACH)
+        coordinates = inputs.frame.within(_REACH, states)
         return self.network(inputs(steps, states, coordinates)).flatten(0, -2).T.contiguous()
 
     def _mixture(self, outputs: Tensor) -> Mixture:
@@ -76,6 +78,9 @@ class PolicyNetwork(nn.Module):
         log_std = _held(log_std * _LOG_STD_GAIN + scale.log(), span.log() - 20, (span * (1 + room) / 2).log())
         means = torch.addcmul(mean, log_std.exp(), offsets.view(_HUMPS, self._dim, -1))
         log_stds = torch.add(log_std, widths.view(_HUMPS, self._dim, -1).clamp(-12, 6), alpha=_LOG_STD_GAIN)
+        if confined:
+            farthest = _FARTHEST * log_stds.exp()
+            means = means.clamp(low - farthest, high + farthest)
         log_sharpness = shear = None
         if self.shear is not None:
             # The absolute value reflects at the Gaussian, where a clamp or a softplus would lose the gradient for good.
