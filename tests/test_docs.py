@@ -53,3 +53,9 @@ def test_a_pages_python_runs(page, monkeypatch, tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_manuals_tables_are_those_of_the_raw_figures():
+    tables = runpy.run_path(str(ROOT / "benchmarks" / "learning_tables.py"))
+    page = tables["MANUAL"].read_text()
+    assert "<!-- end -->" in page and tables["filled"](page) == page
