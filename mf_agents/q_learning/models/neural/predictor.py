@@ -57,8 +57,9 @@ class Predictor(nn.Module):
     ) -> None:
         super().__init__()
         self.network = PopulationNetwork(circles, action_dim, width, targets, generator)
+        of_moves = targets > 1  # a reward is one figure, and a move has a mean and a spread
         # Noise is often in proportion to a holding or to the state, so a move's variance needs their squares.
-        self.line = LinearFit(len(circles.periods) + action_dim, targets, memory=0.98, squares=targets > 1)
+        self.line = LinearFit(len(circles.periods) + action_dim, targets, memory=0.98, squares=of_moves)
         self.frame = Frame(torch.zeros(targets), torch.ones(targets))
         self.over_line, self.of_population = Evidence(targets), Evidence(targets)
         # The network's mean squared error, and the share of the rounds' variance that the whole prediction missed.
@@ -66,8 +67,8 @@ class Predictor(nn.Module):
         self.register_buffer("unexplained", torch.zeros(targets, dtype=torch.float32))
         self._replays = {"rounds": Replay(capacity // 3), "probes": Replay(capacity)}
         # Moves are noisy, so the population's effect on them takes more probes to learn, and to show.
-        self._fitted = {"rounds": 600, "probes": 1280 if targets > 1 else 512}
-        self._judged = {"rounds": 1500, "probes": 16_000 if targets > 1 else 3000}
+        self._fitted = {"rounds": 600, "probes": 1280 if of_moves else 512}
+        self._judged = {"rounds": 1500, "probes": 16_000 if of_moves else 3000}
         self._optimiser = Soap(self.network.parameters(), momentum=0.9)
 
     @property

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from mf_agents.q_learning.models.neural.network import with_squares
+
 _RIDGE = 1e-9
 
 
@@ -28,7 +30,7 @@ class LinearFit(nn.Module):
 
     def _features(self, inputs: Tensor) -> Tensor:
         inputs = inputs.double()
-        return torch.cat([inputs, inputs.square()], dim=-1) if self._squares else inputs
+        return with_squares(inputs) if self._squares else inputs
 
     def forget(self) -> None:
         self.sums.zero_()
