@@ -14,21 +14,24 @@ _LEVEL_RATE = 0.2
 _OLDEST_GOOD = 5  # rounds. In a game the reward may rightly fall for a long time
 _TRIMMED = 0.03  # a few agents that stray are something to learn from, and no reason to go back
 _MOST_FAILURES = 6
+_RELAPSE, _SPACING = 10, 5  # rounds: after an undoing, and between the earlier parameters that are kept
 
 
 class Safeguard:
     """Keeps the last parameters that played well, and judges each round's returns against theirs.
 
+    Parameters can play well by luck, with no agent yet in the states where they fail. So a relapse goes back further.
     With `undoes` false, any round that stays finite is good, and the first that does not is the last.
     """
 
     def __init__(self, record: PublicRecord, undoes: bool) -> None:
         self._undoes, self._least_spread = undoes, record.temperature * record.horizon / 4
         self.good: State = {}
+        self._earlier: list[State] = []
         self.undone = 0
         self.spread = 0.0
         self._level: float | None = None
-        self._age = self._failures = 0
+        self._age = self._failures = self._calm_rounds = 0
 
     def accepts(self, returns: Array, parameters: State) -> bool:
         """Say whether to learn from the round that these parameters played."""
@@ -48,11 +51,19 @@ class Safeguard:
         return True
 
     def succeeded(self) -> None:
-        self._failures = 0
+        if self._undoes and not self._recovering and self._calm_rounds % _SPACING == 0:
+            self._earlier = [*self._earlier[-1:], self.good]
+        self._failures, self._calm_rounds = 0, self._calm_rounds + 1
+
+    @property
+    def _recovering(self) -> bool:
+        return self.undone > 0 and self._calm_rounds < _RELAPSE
 
     def may_go_on(self) -> bool:
         """Count a round that failed, and say whether to try again from the good parameters."""
-        self._failures += 1
+        if self._recovering and self._earlier:
+            self.good, self._earlier = self._earlier[0], []
+        self._failures, self._calm_rounds = self._failures + 1, 0
         if not (self._undoes and self.good) or self._failures > _MOST_FAILURES:
             self._failures = 0
             return False
@@ -60,11 +71,12 @@ class Safeguard:
         return True
 
     def state_dict(self) -> State:
-        return {"good": self.good, "counts": [self.undone, self.spread, self._level, self._age, self._failures]}
+        counts = [self.undone, self.spread, self._level, self._age, self._failures, self._calm_rounds]
+        return {"good": self.good, "earlier": self._earlier, "counts": counts}
 
     def load_state_dict(self, state: State) -> None:
-        self.good = state["good"]
-        self.undone, self.spread, self._level, self._age, self._failures = state["counts"]
+        self.good, self._earlier = state["good"], list(state["earlier"])
+        self.undone, self.spread, self._level, self._age, self._failures, self._calm_rounds = state["counts"]
 
 
 class Average:

@@ -141,9 +141,10 @@ class QLearner:
     def _undo(self, cause: str) -> None:
         """Go back to the last good parameters, and on from there with shorter steps if the update can take them."""
         self._average.clear()
+        may_go_on = self._safeguard.may_go_on()
         if self._safeguard.good:
             self._restore(self._safeguard.good)
-        if not (self._safeguard.may_go_on() and self._steered):
+        if not (may_go_on and self._steered):
             raise DivergenceError(
                 f"Training diverged in round {self._round}: {cause}. The agent keeps its last good parameters. "
                 "Lower learning_rate, or play more agents a round."

@@ -38,7 +38,7 @@ def _to_format_2(state: State) -> State:
         update |= {"pace": {"limit": 0.5, "caution": 1.0}, "last_move": None}
     learner |= {
         "update": update,
-        "safeguard": {"good": good, "counts": [0, 0.0, None, 0, 0]},
+        "safeguard": {"good": good, "earlier": [], "counts": [0, 0.0, None, 0, 0, 0]},
         "average": {"count": 0, "mean": np.zeros(1)},
         "memory": {},
     }

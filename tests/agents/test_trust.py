@@ -75,6 +75,18 @@ def test_a_bad_round_is_undone_and_learning_goes_on(wreck, shift, undone):
     assert agent.evaluate().exploitability < 0.02
 
 
+@pytest.mark.parametrize(("wrecked", "back_to"), [({15, 18}, [15, 6]), ({15, 30}, [15, 30])], ids=["soon", "late"])
+def test_a_relapse_goes_back_further_than_the_parameters_that_led_to_it(wreck, wrecked, back_to):
+    def keep(progress):
+        weights.append(agent._learner.model.gibbs.network.last.bias.detach().clone())
+
+    wreck(wrecked, torch.nan)
+    agent, weights = QLearning(QUADRATIC, **SHORT, settings=QUICK), [None, None]  # by the round that plays them
+    agent.learn(6000, callback=keep)
+    for undone, good in zip(sorted(wrecked), back_to, strict=True):
+        assert torch.equal(weights[undone + 1], weights[good])
+
+
 @pytest.mark.parametrize("short_of_the_end", [0, 1])
 def test_a_wreck_at_the_very_end_is_not_the_result(wreck, short_of_the_end):
     def learnt():

@@ -14,7 +14,7 @@ from mf_agents.common.learner import State
 _SHARES, _FIRST, _LAST = (0.1, 0.3, 0.55, 0.85, 1), 0.5, 0.25
 _FLOOR = 0.2
 _RESPONSE, _STEADY = 0.15, 0.1
-_RECOVERY = 1.02  # of the caution in each round, after it was halved
+_RECOVERY = 1.05  # of the caution in each round, after it was halved
 
 
 class Pace:
