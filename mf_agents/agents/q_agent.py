@@ -70,7 +70,7 @@ class QLearning(Agent):
         chosen.setdefault("estimator", "cohort" if in_cohorts else running)
         chosen.setdefault("update", recipes.default_update(chosen["model"], in_cohorts))
         parts = recipes.Parts(**chosen, paper=preset is not None)
-        defaults = recipes.default_settings(parts, as_objective(objective), in_cohorts)
+        defaults = recipes.default_settings(parts, as_objective(objective), in_cohorts, origin.task(1).record.steps)
         asked = override(defaults, settings or {})
         resolved = presets.tell(asked, settings or {}, presets.told_settings(origin, parts.model, parts.paper))
         names = {kind: part if isinstance(part, str) else CUSTOM for kind, part in chosen.items()}

@@ -90,7 +90,7 @@ def default_update(model: Any, in_cohorts: bool) -> str:
     return "newton" if in_cohorts and model != "low-rank" else "stochastic-approximation"
 
 
-def default_settings(parts: Parts, objective: Objective, in_cohorts: bool) -> QSettings:
+def default_settings(parts: Parts, objective: Objective, in_cohorts: bool, steps: int) -> QSettings:
     if parts.update == "newton":
         settings = QSettings(test_policies=20, cohort_size=1000, min_rounds=20)
     elif parts.model == "low-rank":
@@ -103,6 +103,9 @@ def default_settings(parts: Parts, objective: Objective, in_cohorts: bool) -> QS
         settings = QSettings(test_policies=1, cohort_size=512) if parts.model == "neural" else QSettings()
     else:
         settings = QSettings(test_policies=20, cohort_size=50, min_rounds=1, learning_rate=0.01, estimator_decay=1)
+    if parts.model == "neural" and parts.update == "adam":
+        # A trace spans a tenth of the horizon, and 5 to 10 steps. Longer is noisier, and shorter lets a crowd swing.
+        settings = dataclasses.replace(settings, trace_decay=round(1 - 1 / min(max(steps / 10, 5), 10), 2))
     if in_cohorts:
         return settings
     return dataclasses.replace(settings, cohort_size=1, test_policies=64 if parts.update == "adam" else 20)
