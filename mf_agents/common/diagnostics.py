@@ -21,6 +21,15 @@ class Findings(NamedTuple):
     gain_left: tuple[float, float] | None
 
 
+class Course(NamedTuple):
+    """How a run went. `spread` is the standard deviation of the agents' returns."""
+
+    rounds: int
+    undone: int
+    spread: float
+    returned_to_peak: bool
+
+
 @dataclass(frozen=True)
 class Diagnostics:
     """Every figure comes from recent rounds, before they were learnt from.
@@ -39,10 +48,9 @@ class Diagnostics:
     doubts: tuple[str, ...]
 
 
-def diagnose(findings: Findings, record: PublicRecord, spread: float, undone: int, rounds: int) -> Diagnostics:
-    """`spread` is the standard deviation of the agents' returns."""
+def diagnose(findings: Findings, record: PublicRecord, course: Course) -> Diagnostics:
     doubts, (gain, error) = [], findings.gain_left or (None, 0.0)
-    most = _MOST_GAIN * (spread + record.temperature * record.horizon)
+    most = _MOST_GAIN * (course.spread + record.temperature * record.horizon)
     if gain is None:
         doubts.append("it has had too few rounds to tell whether its policy has settled")
     elif gain > max(most, _SIGNIFICANT * error):
@@ -52,6 +60,8 @@ def diagnose(findings: Findings, record: PublicRecord, spread: float, undone: in
     missed = max(findings.unexplained_reward, findings.unexplained_terminal_reward)
     if findings.relies_on_rewards and missed > _MOST_UNEXPLAINED:
         doubts.append(f"it misses {missed:.0%} of the rewards' variance, so it may misjudge the population's effect")
-    if undone > _MOST_UNDONE * rounds:
-        doubts.append(f"{undone} of its {rounds} rounds made things far worse, and were undone")
-    return Diagnostics(*findings[:3], gain, undone, tuple(doubts))
+    if course.undone > _MOST_UNDONE * course.rounds:
+        doubts.append(f"{course.undone} of its {course.rounds} rounds made things far worse, and were undone")
+    if course.returned_to_peak:
+        doubts.append("it lost most of the reward that it had gained, and went back to its best policy")
+    return Diagnostics(*findings[:3], gain, course.undone, tuple(doubts))

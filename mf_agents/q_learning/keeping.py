@@ -1,4 +1,4 @@
-"""Which parameters the loop keeps: the last good ones, and the mean of the last ones."""
+"""Which parameters the loop keeps: the last good ones, the mean of the last ones, and a planner's best."""
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ _OLDEST_GOOD = 5  # rounds. In a game the reward may rightly fall for a long tim
 _TRIMMED = 0.03  # a few agents that stray are something to learn from, and no reason to go back
 _MOST_FAILURES = 6
 _RELAPSE, _SPACING = 10, 5  # rounds: after an undoing, and between the earlier parameters that are kept
+_CLEAR_LOSS, _FEWEST_LATE = 3.0, 3  # in the noise of one round's reward, which takes a few rounds to measure
 
 
 class Safeguard:
@@ -97,3 +98,40 @@ class Average:
 
     def load_state_dict(self, state: State) -> None:
         self.count, self.mean = state["count"], torch.as_tensor(state["mean"])
+
+
+class Peak:
+    """A planner sees the reward that it maximises. So it can tell a slide too slow for one round to show."""
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self.parameters: State = {}
+        self.returned_to = False
+        self._first = self._level = self._highest = 0.0
+        self._late: list[float] = []
+
+    def add(self, reward: float, parameters: State, late: bool) -> None:
+        if not self.parameters:
+            self._first = self._level = self._highest = reward
+        self._level += (reward - self._level) * _LEVEL_RATE
+        if self._level >= self._highest:
+            self._highest, self.parameters = self._level, parameters
+        if late:
+            self._late.append(reward)
+
+    def is_lost(self) -> bool:
+        """Whether the late rounds gave back most of what was gained, and by more than a lucky peak explains."""
+        if len(self._late) < _FEWEST_LATE:
+            return False
+        noise = np.sqrt(np.mean(np.diff(self._late) ** 2) / 2)
+        return bool(self._highest - np.mean(self._late) > max(_CLEAR_LOSS * noise, (self._highest - self._first) / 2))
+
+    def state_dict(self) -> State:
+        levels = [self._first, self._level, self._highest]
+        return {"parameters": self.parameters, "returned_to": self.returned_to, "levels": levels, "late": self._late[:]}
+
+    def load_state_dict(self, state: State) -> None:
+        self.parameters, self.returned_to, self._late = state["parameters"], state["returned_to"], list(state["late"])
+        self._first, self._level, self._highest = state["levels"]

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from mf_agents.common.diagnostics import Diagnostics, diagnose
+from mf_agents.common.diagnostics import Course, Diagnostics, diagnose
 from mf_agents.common.errors import DivergenceError
 from mf_agents.common.learner import State, Task
 from mf_agents.q_learning.data import Episodes, Estimate, Play, make_points
 from mf_agents.q_learning.estimators import Estimator
-from mf_agents.q_learning.keeping import Average, Safeguard
+from mf_agents.q_learning.keeping import Average, Peak, Safeguard
 from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import Actor, LoopModel
 from mf_agents.q_learning.rollout import Rollout
@@ -60,7 +60,7 @@ class QLearner:
         self._actor: Actor | None = None
         # Only this update is slowed, held and averaged. The paper's, and a user's, are left to their own rules.
         self._steered = update if isinstance(update, MinibatchAdam) else None
-        self._safeguard, self._average = Safeguard(task.record, bool(self._steered)), Average()
+        self._safeguard, self._average, self._peak = Safeguard(task.record, bool(self._steered)), Average(), Peak()
         self._best: State = {}
         self.validation: Rollout | None = None
         self.probes: Rollout | None = None
@@ -89,6 +89,8 @@ class QLearner:
 
     def learn_round(self, progress: float) -> dict[str, float]:
         self._round += 1
+        if not progress:  # a new budget may be spent on other parameters, with other rewards
+            self._peak.clear()
         metrics = {"reward": math.nan, "residual": math.nan}
         try:
             with np.errstate(all="ignore"):  # overflow is reported below, once and in words
@@ -119,12 +121,7 @@ class QLearner:
         applied = self.task.clip(episodes.actions)
         estimate = self._checked(self.estimator.update(episodes.states, applied, rng), episodes)
         self._keep(estimate)
-        if not self._safeguard.accepts(returns, self._policy_state()):
-            raise DivergenceError("the reward fell far")
-        if self._steered and progress >= model.settles_from:  # only weights that have played well are averaged
-            self._average.add(flatten(model))
-        else:
-            self._average.clear()
+        self._judge(returns, progress)
 
         terminal = None if model.knows_terminal_reward else torch.as_tensor(episodes.terminal_rewards)
         points = make_points(episodes.states, applied, estimate, record.dt)
@@ -137,6 +134,18 @@ class QLearner:
 
         means = increments.detach().reshape(record.steps, -1).mean(dim=1) / record.dt
         metrics["residual"] = means.square().mean().sqrt().item()
+
+    def _judge(self, returns: Array, progress: float) -> None:
+        """Keep the parameters that have just played, if they played well."""
+        played, late = self._policy_state(), progress >= self.model.settles_from
+        if not self._safeguard.accepts(returns, played):
+            raise DivergenceError("the reward fell far")
+        if self._steered and late:
+            self._average.add(flatten(self.model))
+        else:
+            self._average.clear()
+        if self._steered and self.model.sees_its_objective:
+            self._peak.add(float(returns.mean()), played, late)
 
     def _undo(self, cause: str) -> None:
         """Go back to the last good parameters, and on from there with shorter steps if the update can take them."""
@@ -153,7 +162,8 @@ class QLearner:
 
     def diagnose(self) -> Diagnostics | None:
         findings, guard = self.model.findings(), self._safeguard
-        return findings and diagnose(findings, self.task.record, guard.spread, guard.undone, self._round)
+        course = Course(self._round, guard.undone, guard.spread, self._peak.returned_to)
+        return findings and diagnose(findings, self.task.record, course)
 
     def _estimate_for(self, rollout: Rollout) -> Estimate:
         """What the test policies meet while they play: the estimate from the round before."""
@@ -207,6 +217,9 @@ class QLearner:
             assign(self.model, self._average.mean)
         if self._best:
             self._restore(self._best)
+        elif self._peak.is_lost():
+            self._restore(self._peak.parameters)
+            self._peak.returned_to = True
 
     def _learnt_actor(self) -> Actor:
         self._actor = self._actor or self.model.actor(self.flow, None)
@@ -242,6 +255,7 @@ class QLearner:
                 "estimate": self._estimate and list(self._estimate[:2]),
                 "safeguard": self._safeguard.state_dict(),
                 "average": self._average.state_dict(),
+                "peak": self._peak.state_dict(),
                 "memory": self.model.memory(),
                 "best": self._best,
             }
@@ -254,6 +268,7 @@ class QLearner:
                 getattr(self, name).load_state_dict(state[name])
         self._safeguard.load_state_dict(state["safeguard"])
         self._average.load_state_dict(state["average"])
+        self._peak.load_state_dict(state["peak"])
         if state["memory"]:
             self.model.restore(state["memory"])
         self._round, self._best = state["round"], state["best"]

@@ -40,6 +40,7 @@ def _to_format_2(state: State) -> State:
         "update": update,
         "safeguard": {"good": good, "earlier": [], "counts": [0, 0.0, None, 0, 0, 0]},
         "average": {"count": 0, "mean": np.zeros(1)},
+        "peak": {"parameters": {}, "returned_to": False, "levels": [0.0, 0.0, 0.0], "late": []},
         "memory": {},
     }
     return state

@@ -8,6 +8,7 @@ import torch
 from conftest import IMPACT, PORTFOLIO, QUADRATIC, no_warnings, own_problem
 
 from mf_agents import DivergenceError, QLearning, load
+from mf_agents.q_learning.keeping import Peak
 from mf_agents.q_learning.updates.minibatch import MinibatchAdam
 
 SHORT = {"seed": 0, "parameters": {"steps": 5}}
@@ -95,6 +96,34 @@ def test_a_wreck_at_the_very_end_is_not_the_result(wreck, short_of_the_end):
     whole = learnt()
     wreck({len(whole.history) - short_of_the_end}, 30.0)
     assert learnt().evaluate().exploitability < whole.evaluate().exploitability + 0.05
+
+
+def test_a_planner_that_slides_away_returns_to_its_best_policy_and_says_so(monkeypatch, tmp_path):
+    def step(self, model, batch, real=MinibatchAdam.step):
+        if batch.progress < 0.3:
+            return real(self, model, batch)
+        model.gibbs.network.last.bias.data[:3] += 0.05  # too little for any one round to be undone
+        return torch.zeros(batch.reward_rates.shape)
+
+    monkeypatch.setattr(MinibatchAdam, "step", step)
+    agent = QLearning(QUADRATIC, "mfc", **SHORT, settings=QUICK)
+    start = agent.evaluate().regret
+    agent.learn(20_000, callback=lambda progress: progress.transitions < 16_000).save(tmp_path)
+    assert agent.evaluate().regret > start and not agent.diagnostics.undone_rounds
+    with pytest.warns(UserWarning, match="Do not trust.*went back to its best policy"):
+        agent = load(tmp_path).resume()
+    assert agent.evaluate().regret < start / 2
+
+
+@pytest.mark.parametrize("noise", [np.random.Generator.standard_normal, lambda rng, count: -rng.pareto(3, count)])
+def test_a_lucky_round_is_no_peak_to_return_to(noise):
+    def is_lost(seed):
+        peak = Peak()
+        for index, reward in enumerate(noise(np.random.default_rng(seed), 200)):
+            peak.add(reward, {"round": index}, late=index >= 140)
+        return peak.is_lost()
+
+    assert sum(map(is_lost, range(100))) <= 1
 
 
 def test_a_run_that_fails_again_and_again_stops_with_its_last_good_policy(wreck):

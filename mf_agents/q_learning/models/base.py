@@ -38,6 +38,7 @@ class LoopModel(nn.Module):
 
     knows_terminal_reward = False
     takes_probes = False
+    sees_its_objective = False  # a round's mean reward is what it maximises
     settles_from = math.inf  # the share of the budget from which its weights are averaged
 
     def __init__(self, task: Task) -> None:

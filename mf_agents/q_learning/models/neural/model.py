@@ -49,6 +49,7 @@ class NeuralModel(LoopModel):
         self.step_model = StepModel(task, width, self._planner or self._lone, generator)
         self._gain_left = GainLeft(task.record, task.action_dim)
         self.takes_probes = not self._lone and (self._planner or control_variate)
+        self.sees_its_objective = self._planner and not self._lone
 
     def value(self, points: Points) -> Tensor:
         return self.critic(self.inputs, points.steps, points.states, points.extras["features"])
