@@ -1,6 +1,6 @@
 """Measure the default learner against the truth, and write the manual's tables: `python benchmarks/learning.py`.
 
-It takes about four hours on two cores. Each finished run adds a line to the raw figures, so a stopped measurement
+It takes about six hours on two cores. Each finished run adds a line to the raw figures, so a stopped measurement
 goes on where it was. To measure a changed learner, delete that file first.
 """
 
@@ -33,7 +33,7 @@ def main() -> None:
     done = learning_tables.read(path)
     runs = [
         run
-        for run in (*learning_cases.short_runs(), *learning_cases.full_runs())
+        for run in (*learning_cases.full_runs(), *learning_cases.short_runs(), *learning_cases.varied_runs())
         if options.only in json.dumps(run.key) and not any(run.key.items() <= row.items() for row in done)
     ]
     describe = ["git", "-C", str(learning_tables.ROOT), "describe", "--always", "--dirty"]

@@ -14,6 +14,16 @@ from mf_envs.registry import BUILT_IN
 
 _SEEDS = (0, 1, 2)
 _SHORT_BUDGETS = (100_000, 200_000, 400_000, 800_000, 1_000_000)
+_OTHER_CROWDS = (
+    {},
+    {"crowd_weight": 50},
+    {"crowd_weight": 200},
+    {"temperature": 1},
+    {"temperature": 4},
+    {"steps": 50},
+    {"start": (48, 0), "target": (52, 0)},
+    {"effort_weight": 100, "crowd_weight": 10_000, "target_weight": 1000, "confinement_weight": 10, "temperature": 200},
+)
 
 
 @dataclass(frozen=True)
@@ -77,6 +87,15 @@ def short_runs() -> Iterator[Run]:
             if (case.problem, objective) == ("CrowdAversion", "mfc"):
                 budgets = _SHORT_BUDGETS
             yield from (Run(case, objective, 0, budget) for budget in budgets)
+
+
+def varied_runs() -> Iterator[Run]:
+    """Short runs away from the settings that the defaults were tried on."""
+    for parameters in _OTHER_CROWDS:
+        yield Run(Case("CrowdAversion", parameters=parameters), "mfg", 0, 2_000_000)
+    for problem, budget in (("LinearQuadratic", 400_000), ("CrowdAversion", 800_000)):
+        for estimator in ("running-particles", "batch"):
+            yield from (Run(Case(problem, estimator=estimator), objective, 0, budget) for objective in OBJECTIVES)
 
 
 def measure(run: Run) -> dict[str, Any]:
