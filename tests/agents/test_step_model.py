@@ -7,7 +7,7 @@ import torch
 from mf_agents.common.learner import Task, one_thread
 from mf_agents.q_learning.data import Episodes
 from mf_agents.q_learning.models.neural.coordinates import Circles
-from mf_agents.q_learning.models.neural.corrections import effect_on_others, luck
+from mf_agents.q_learning.models.neural.corrections import catching_up, effect_on_others, luck
 from mf_agents.q_learning.models.neural.groups import Scene
 from mf_agents.q_learning.models.neural.prices import move_prices
 from mf_agents.q_learning.models.neural.step_model import StepModel
@@ -70,6 +70,28 @@ def test_no_effect_is_imagined_where_there_is_none():
     assert model.rewards.unexplained < 0.02 and model.moves.over_line.trust()[0] > 0.8
     assert not model.is_far_out(episodes)
     assert model.is_far_out(episodes._replace(reward_rates=1e6 * episodes.reward_rates))
+
+
+def test_lone_agents_catch_up_though_their_populations_cannot_be_told_apart():
+    task = Task(PublicRecord(1.0, STEPS, 1 / STEPS, 1.0, 0.1, 1), 1, (-10.0,), (10.0,))
+    model, rng = StepModel(task, 32, True, torch.Generator().manual_seed(0)), np.random.default_rng(0)
+
+    def play_alone(centre):
+        """Every agent meets the same population, and is paid for acting towards its mean."""
+        states, actions = rng.standard_normal((2, STEPS + 1, 128, 1, 1), np.float32)
+        met = torch.tensor(rng.normal(centre, 1, (STEPS + 1, 1, 16, 2)), dtype=torch.float32).repeat(1, 128, 1, 1)
+        rates = (actions[..., 0] * met[..., :1].mean(dim=2).numpy())[:-1]
+        return Episodes(states, actions, 0 * rates, rates, 0 * rates[0]), met
+
+    with one_thread():
+        for done in range(60):
+            model.observe(*play_alone(rng.normal()), "rounds", rng)
+            model.fit(done / 60, 10_000, rng)
+    episodes, met = play_alone(1.0)
+    paths = model.paths(episodes)
+    change = catching_up(model, Scene(paths, met), Scene(paths, together=True), torch.zeros(STEPS, 128, 1, 2))
+    true = paths[..., 1] * (paths[..., 0].mean(dim=1, keepdim=True) - met[..., :1].mean(dim=2))
+    assert (change.rates - true[:-1]).std() < 0.3 * true[:-1].std()
 
 
 def test_luck_includes_the_square_of_a_noise_that_grows_with_the_action():

@@ -30,11 +30,15 @@ def effect_on_others(model: StepModel, scene: Scene, prices: Tensor) -> Change:
 
 
 def catching_up(model: StepModel, met: Scene, present: Scene, prices: Tensor) -> Change:
-    """What lone agents would have earned more among each other, than among the past episodes that they met."""
+    """What lone agents would have earned more among each other, than among the past episodes that they met.
+
+    Their populations are too alike for the test of an effect, so the network counts as far as it beats the line.
+    An imagined effect does little harm here: the two populations become the same as the policy settles.
+    """
 
     def gain(name: str, part: str) -> Tensor:
         predictor = getattr(model, name)
-        if not (trust := predictor.of_population.trust()).any():
+        if not (trust := predictor.over_line.trust()).any():
             return prices.new_zeros(1, 1, 1, 1)
         now, then = (scene.ungrouped(predictor.guess(getattr(scene, part))) for scene in (present, met))
         return trust * (now - then)

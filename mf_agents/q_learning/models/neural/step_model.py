@@ -80,7 +80,7 @@ class StepModel:
     def _is_awake(self, predictor: Predictor) -> bool:
         """One that nothing relies on works only often enough to show when that should change."""
         on_trial = self.rounds < _TRIAL_ROUNDS
-        if predictor is self.moves:
+        if predictor is self.moves or self._task.record.cohort_size == 1:
             needed = on_trial or predictor.is_used
         else:
             needed = self._uses_rewards and (on_trial or bool(predictor.of_population.trust().any()))
