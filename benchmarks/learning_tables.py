@@ -21,7 +21,7 @@ def filled(page: str) -> str:
     rows = sorted(read(FIGURES), key=lambda row: (row["case"], row["seed"], row["budget"] or 0))
     for name, table in {"full runs": _full_runs, "short runs": _short_runs}.items():
         lines = "".join(f"| {' | '.join(cells)} |\n" for cells in table(rows))
-        page = re.sub(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", f"\n{lines}\n", page)
+        page = re.sub(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", f"\n{lines}\n", page, count=1)
     return page
 
 
