@@ -77,10 +77,12 @@ def test_lone_agents_catch_up_though_their_populations_cannot_be_told_apart():
     model, rng = StepModel(task, 32, True, torch.Generator().manual_seed(0)), np.random.default_rng(0)
 
     def play_alone(centre):
-        """Every agent meets the same population, and is paid for acting towards its mean."""
+        """Every agent meets the same population, is pushed by its mean, and is paid for acting towards it."""
         states, actions = rng.standard_normal((2, STEPS + 1, 128, 1, 1), np.float32)
         met = torch.tensor(rng.normal(centre, 1, (STEPS + 1, 1, 16, 2)), dtype=torch.float32).repeat(1, 128, 1, 1)
-        rates = (actions[..., 0] * met[..., :1].mean(dim=2).numpy())[:-1]
+        means = met[:-1, ..., :1].mean(dim=2, keepdim=True).numpy()
+        states[1:] = states[0] + 0.3 * means.cumsum(axis=0)
+        rates = (actions[:-1] * means)[..., 0]
         return Episodes(states, actions, 0 * rates, rates, 0 * rates[0]), met
 
     with one_thread():
@@ -92,6 +94,7 @@ def test_lone_agents_catch_up_though_their_populations_cannot_be_told_apart():
     change = catching_up(model, Scene(paths, met), Scene(paths, together=True), torch.zeros(STEPS, 128, 1, 2))
     true = paths[..., 1] * (paths[..., 0].mean(dim=1, keepdim=True) - met[..., :1].mean(dim=2))
     assert (change.rates - true[:-1]).std() < 0.3 * true[:-1].std()
+    assert model.swayed_coordinates().all()
 
 
 def test_luck_includes_the_square_of_a_noise_that_grows_with_the_action():

@@ -91,7 +91,10 @@ class StepModel:
 
     def swayed_coordinates(self) -> Tensor:
         """Those whose moves the population changes, in their mean or their spread."""
-        return (self.moves.of_population.trust().view(2, -1) > 0).any(dim=0)
+        trust = self.moves.of_population.trust()
+        if self._task.record.cohort_size == 1:  # lone agents cannot tell, so any that the line misses may be
+            trust = trust + self.moves.over_line.trust()
+        return (trust.view(2, -1) > 0).any(dim=0)
 
     def paths(self, episodes: Episodes) -> Tensor:
         return torch.as_tensor(np.concatenate([episodes.states, self._task.clip(episodes.actions)], axis=-1))
