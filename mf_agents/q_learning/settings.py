@@ -104,8 +104,8 @@ def default_settings(parts: Parts, objective: Objective, in_cohorts: bool, steps
     else:
         settings = QSettings(test_policies=20, cohort_size=50, min_rounds=1, learning_rate=0.01, estimator_decay=1)
     if parts.model == "neural" and parts.update == "adam":
-        # A trace spans a tenth of the horizon, and 5 to 10 steps. Longer is noisier, and shorter lets a crowd swing.
-        settings = dataclasses.replace(settings, trace_decay=round(1 - 1 / min(max(steps / 10, 5), 10), 2))
+        # A trace spans a tenth of the horizon, and 5 to 20 steps. Longer is noisier, and shorter lets a crowd swing.
+        settings = dataclasses.replace(settings, trace_decay=round(1 - 1 / min(max(steps / 10, 5), 20), 2))
     if in_cohorts:
         return settings
     return dataclasses.replace(settings, cohort_size=1, test_policies=64 if parts.update == "adam" else 20)
