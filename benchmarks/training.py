@@ -22,7 +22,9 @@ PHASES = {
 def cost(rounds: int = 10, steps: int = 20, cohorts: int = 2) -> list[float]:
     """Seconds and peak memory of the default networks."""
     return in_new_process(f"""
+import warnings
 from mf_agents import QLearning
+warnings.filterwarnings("ignore", "Do not trust")  # these runs are short on purpose
 settings = {{"test_policies": {cohorts}, "min_rounds": 1}}
 agent = QLearning("LinearQuadratic-v0", "mfc", seed=0, parameters={{"steps": {steps}}}, settings=settings)
 print(agent.learn({rounds * steps * cohorts * 256}).seconds)""")
