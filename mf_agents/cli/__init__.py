@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,7 @@ from mf_envs.user_code import import_user_module
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = make_parser().parse_args(arguments)
+        options.command_line = shlex.join(["mfq", *(sys.argv[1:] if arguments is None else arguments)])
         from mf_agents.cli.commands import COMMANDS
 
         # As `python -m` does, so that a module in the current folder can be named.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import mf_envs
 from mf_agents.cli.parser import UsageError
 from mf_agents.cli.values import parse_count, parse_names, parse_pairs, parse_value
-from mf_agents.experiments.scheduling import MAX_WORKERS
+from mf_agents.experiments.scheduling import MAX_SEEDS, MAX_WORKERS
 from mf_agents.experiments.tables import Table, number
 from mf_envs.checks import as_number, as_objective
 from mf_envs.interface import OBJECTIVES
@@ -241,11 +241,12 @@ def _compare(options: Namespace) -> Output:
 
 def _reproduce(options: Namespace) -> Output:
     seed, workers = parse_count("seed", options.seed, 0), _workers(options)
+    seeds = parse_count("seeds", options.seeds, maximum=MAX_SEEDS)
 
-    from mf_agents.experiments.reproduce import reproduce
+    from mf_agents.experiments.paper.reproduce import reproduce
 
     out = options.out or Path("runs/paper-quick" if options.quick else "runs/paper")
-    tables = reproduce(out, options.quick, seed or 0, workers)
+    tables = reproduce(out, options.quick, seed or 0, workers, seeds, options.command_line)
     text = "\n\n".join([*(table.text() for table in tables), f"Tables and figures are in {out}"])
     return Output(
         [dataclasses.asdict(table) for table in tables],

@@ -101,8 +101,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
     add = command("reproduce", "Remake the paper's tables and figures.", keywords=False)
-    add("--quick", action="store_true", help="a hundredth of the episodes")
-    add("--seed", default="0", metavar="N")
+    add("--quick", action="store_true", help="smaller runs of one seed, in about five minutes")
+    add("--seed", default="0", metavar="N", help="the first seed (default: 0)")
+    add("--seeds", metavar="N", help="how many (default: 3, or 1 with --quick)")
     add("--out", type=_path, metavar="DIR", help="default: runs/paper, or runs/paper-quick")
     add("--workers", metavar="N", help="local processes (default: one for each core)")
     return parser

@@ -9,12 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 import mf_envs
 from mf_agents.experiments.fingerprint import Fingerprint, fingerprint, same_code
 from mf_agents.experiments.report import Outcome, Panel, write_report
-from mf_agents.experiments.scheduling import run_jobs
+from mf_agents.experiments.scheduling import MAX_SEEDS, announced, run_jobs
 from mf_agents.experiments.tables import Table
 from mf_agents.experiments.trial import IDLE, Trial, find_algorithm, run_trial
 from mf_agents.runs.config import ALGORITHMS, MAX_TIMESTEPS
@@ -24,7 +22,6 @@ from mf_envs.checks import MAX_EPISODES, as_choice, as_count, as_objective, warn
 from mf_envs.registry import make_problem, resolve_id
 from mf_envs.user_code import portable_name
 
-_MAX_SEEDS = 10_000
 _OTHER_CODE = "Its worker ran another version of your code. Give every worker today's files, restart it, and run again."
 _EARLIER_LEARNER = "An earlier release's q-learner made this stored result. For today's, use a new --out."
 
@@ -54,9 +51,7 @@ def compare(
         # Solving first leaves the solutions in the cache, where the workers find them.
         truths = {key: _truth(*key, plan.parameters) for key in panels}
         missing = [trial for name, trial in trials.items() if name not in results]
-        for trial, result in tqdm(
-            run_jobs(run_trial, missing, workers, scheduler), total=len(missing), unit=" runs", disable=None
-        ):
+        for trial, result in announced(run_jobs(run_trial, missing, workers, scheduler), len(missing), str):
             if isinstance(result, BaseException):
                 results[trial.name] = {"error": " ".join(f"{type(result).__name__}: {result}".split())}
             elif scheduler and not same_code(result["code"], current(trial.env, trial.algo)):
@@ -80,7 +75,7 @@ def _trials(plan: Comparison) -> dict[tuple[str, str], list[Trial]]:
         name if ":" in name and find_algorithm(name) else as_choice("algorithm", name, ALGORITHMS)
         for name in plan.algos
     ]
-    seeds = as_count("seeds", plan.seeds, maximum=_MAX_SEEDS)
+    seeds = as_count("seeds", plan.seeds, maximum=MAX_SEEDS)
     timesteps = as_count("timesteps", plan.timesteps, maximum=MAX_TIMESTEPS)
     episodes = None if plan.episodes is None else as_count("episodes", plan.episodes, minimum=64, maximum=MAX_EPISODES)
     panels = {}

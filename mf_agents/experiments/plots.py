@@ -30,11 +30,11 @@ def plot_curves(agent: Agent, folder: Path, truth: mf_envs.Solution | None = Non
     return _save(figures, folder)
 
 
-def plot_run(agent: Agent, folder: Path) -> list[Path]:
+def plot_run(agent: Agent, folder: Path, score: mf_envs.Score | None = None) -> list[Path]:
     config = agent._config
     if config.env is None:
         return plot_curves(agent, folder)
-    score = agent.evaluate(episodes=8192)
+    score = score or agent.evaluate(episodes=8192)
     try:
         truth = mf_envs.solve(config.env, config.objective, **config.parameters)
     except mf_envs.NoSolutionError:

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -11,9 +12,11 @@ from concurrent.futures.process import BrokenProcessPool
 from multiprocessing import connection
 from typing import Any, TypeVar
 
+from tqdm import tqdm
+
 from mf_envs.checks import import_extra, warn
 
-MAX_WORKERS = 4096
+MAX_WORKERS, MAX_SEEDS = 4096, 10_000
 _PATIENCE = 0.25  # seconds between looks at a cluster
 
 Job = TypeVar("Job")
@@ -33,6 +36,21 @@ def run_jobs(
     if scheduler:
         return _on_dask(function, jobs, scheduler)
     return _locally(function, jobs, min(workers or usable_cores(), len(jobs)))
+
+
+def announced(
+    finishing: Iterator[tuple[Job, Result]], total: int, name: Callable[[Job], str]
+) -> Iterator[tuple[Job, Result]]:
+    """Show progress: a bar in a terminal, and elsewhere a line for each job, so that a log is never silent."""
+    began = time.monotonic()
+    with tqdm(total=total, unit=" runs", disable=None if total else True) as bar:
+        for count, (job, result) in enumerate(finishing, 1):
+            bar.update()
+            if bar.disable:
+                ending, elapsed = "failed" if isinstance(result, BaseException) else "done", time.monotonic() - began
+                line = f"{count} of {total}, after {tqdm.format_interval(elapsed)}: {name(job)} {ending}"
+                print(line, file=sys.stderr, flush=True)
+            yield job, result
 
 
 def _start_worker() -> None:

@@ -42,6 +42,9 @@ class Trial:
     parameters: dict[str, Any] = field(default_factory=dict)
     imports: tuple[str, ...] = ()
 
+    def __str__(self) -> str:
+        return f"{self.env}, {self.algo}" + f", {self.objective}, seed {self.seed}" * (self.algo != IDLE)
+
     @property
     def name(self) -> str:
         """A file's name, which changes with anything that would change the result."""

@@ -11,6 +11,7 @@ import torch
 from mf_agents.common.diagnostics import Course, Diagnostics, diagnose
 from mf_agents.common.errors import DivergenceError
 from mf_agents.common.learner import State, Task
+from mf_agents.q_learning.clipping import Clipping
 from mf_agents.q_learning.data import Episodes, Estimate, Play, make_points
 from mf_agents.q_learning.estimators import Estimator
 from mf_agents.q_learning.keeping import Average, Peak, Safeguard
@@ -62,6 +63,7 @@ class QLearner:
         self._steered = update if isinstance(update, MinibatchAdam) else None
         self._safeguard, self._average, self._peak = Safeguard(task.record, bool(self._steered)), Average(), Peak()
         self._best: State = {}
+        self._clipping = None if model.stays_inside_limits else Clipping()
         self.validation: Rollout | None = None
         self.probes: Rollout | None = None
 
@@ -100,7 +102,7 @@ class QLearner:
             return metrics | {"undone": 1.0}
         self._safeguard.succeeded()
         if self._schedule.validate_every and self._round % self._schedule.validate_every == 0:
-            metrics["validation_reward"] = self._validate()
+            metrics |= self._validate()
         if findings := self.model.findings():
             metrics["unexplained_reward"] = findings.unexplained_reward
             metrics["unexplained_moves"] = float(np.mean(findings.unexplained_moves))
@@ -119,6 +121,9 @@ class QLearner:
         returns = episodes.returns(record)
         metrics["reward"] = float(returns.mean())
         applied = self.task.clip(episodes.actions)
+        metrics |= model.measures(episodes)
+        if self._clipping:
+            metrics |= self._clipping.add(episodes.actions[:-1], applied[:-1], self._round)
         estimate = self._checked(self.estimator.update(episodes.states, applied, rng), episodes)
         self._keep(estimate)
         self._judge(returns, progress)
@@ -197,7 +202,7 @@ class QLearner:
         states, actions = (array.reshape(len(array), 1, -1, array.shape[3]) for array in self._estimate[:2])
         self.flow, self._actor = Estimate(thinned(states), thinned(actions)), None
 
-    def _validate(self) -> float:
+    def _validate(self) -> dict[str, float]:
         rollout = self.validation or self._rollout
         if self.validation:  # the same noise every time, so that checkpoints differ by their policy alone
             rollout.first_states(seed=0)
@@ -207,10 +212,12 @@ class QLearner:
             actions, log_probs = learnt(step, states.reshape(1, -1, states.shape[2]), slice(1), rng)
             return actions.reshape(*states.shape[:2], -1), log_probs.reshape(states.shape[:2])
 
-        reward = float(rollout.play(act, spawn_rng(0, "validation")).returns(self.task.record).mean())
+        episodes = rollout.play(act, spawn_rng(0, "validation"))
+        reward = float(episodes.returns(self.task.record).mean())
         if reward > self._best.get("reward", -np.inf):
             self._best = {"reward": reward, **self._policy_state()}
-        return reward
+        figures = {"reward": reward} | self.model.measures(episodes)
+        return {f"validation_{name}": value for name, value in figures.items()}
 
     def finish(self) -> None:
         if self._average.count:
@@ -258,6 +265,7 @@ class QLearner:
                 "peak": self._peak.state_dict(),
                 "memory": self.model.memory(),
                 "best": self._best,
+                "clipping": self._clipping and dict(vars(self._clipping)),
             }
         )
 
@@ -273,6 +281,7 @@ class QLearner:
             self.model.restore(state["memory"])
         self._round, self._best = state["round"], state["best"]
         self._rng.bit_generator.state = state["rng"]
+        self._clipping = Clipping(**state["clipping"]) if state.get("clipping") else None
         self._estimate = state["estimate"] and Estimate(*state["estimate"])
 
 

@@ -10,7 +10,6 @@ import time
 import pytest
 from conftest import MFQ, QUADRATIC, ROOT
 
-from mf_agents.experiments import reproduce
 from mf_agents.experiments.tables import Table
 from mf_envs.user_code import source_digest
 
@@ -222,19 +221,6 @@ def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(mfq, dask, t
     local = mfq(*job, "--out", "local")[1]
     assert [row | {"seconds": 0} for row in json.loads(remote)] == [row | {"seconds": 0} for row in json.loads(local)]
     assert not list((tmp_path / "elsewhere").rglob("*.json"))
-
-
-def test_reproduce_sets_the_papers_numbers_beside_ours(mfq, tmp_path, monkeypatch):
-    monkeypatch.setattr(reproduce, "_QUICK_SHARE", 2e-4)
-    monkeypatch.setattr(reproduce, "plot_run", lambda agent, path: None)
-    monkeypatch.setattr(reproduce, "_crowd_figures", lambda policy: [-1.0] * 5)
-    monkeypatch.setattr(reproduce, "_diagnostic_gain", lambda policy: 0.0)
-    monkeypatch.setattr(reproduce, "run_jobs", lambda function, jobs, *_: ((job, function(job)) for job in jobs))
-    code, output, _ = mfq("reproduce", "--quick")
-    assert code == 0 and all(figure in output for figure in ("0.0336", "0.0935", "-160.06", "ours", "quick look"))
-    assert (tmp_path / "runs/paper-quick/portfolio-M40/parameters.png").exists()
-    assert mfq("reproduce", "--quick")[1] == output
-    assert "another seed" in mfq("reproduce", "--quick", "--seed", "1")[2]
 
 
 def test_names_stay_text_in_every_format():

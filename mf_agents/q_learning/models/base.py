@@ -38,6 +38,7 @@ class LoopModel(nn.Module):
 
     knows_terminal_reward = False
     takes_probes = False
+    stays_inside_limits = False  # none of its draws is clipped
     sees_its_objective = False  # a round's mean reward is what it maximises
     settles_from = math.inf  # the share of the budget from which its weights are averaged
 
@@ -109,6 +110,10 @@ class LoopModel(nn.Module):
 
     def restore(self, memory: State) -> None:
         """The inverse of `memory`."""
+
+    def measures(self, episodes: Episodes) -> dict[str, float]:
+        """Figures of a round's play for the learning curve, from what the model was told."""
+        return {}
 
     def report(self) -> dict[str, list[float]]:
         """Parameters that are few enough to show."""

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from mf_agents.common.learner import Task
-from mf_agents.q_learning.data import Estimate, Play, Points
+from mf_agents.q_learning.data import Episodes, Estimate, Play, Points
 from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import Actor, LoopModel, draw_noise, layer, side_by_side, standard_log_density
 from mf_envs.interface import Array, Objective
@@ -175,6 +175,11 @@ class LowRankModel(LoopModel):
             return actions + (0 if tests is None else tests[which, None]), log_probs
 
         return act
+
+    def measures(self, episodes: Episodes) -> dict[str, float]:
+        if not self.knows_terminal_reward:  # then nothing says that the target matters
+            return {}
+        return {"final_distance": float(np.linalg.norm(episodes.states[-1] - self._landscape.target, axis=-1).mean())}
 
     def prepare(self, batch: Batch, play: Play) -> Batch:
         estimate, tests, rows = play.estimate, play.tests, len(play.estimate.states)

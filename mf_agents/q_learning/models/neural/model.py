@@ -36,6 +36,7 @@ class NeuralModel(LoopModel):
     """
 
     settles_from = 0.7
+    stays_inside_limits = True
 
     def __init__(
         self, task: Task, objective: Objective, width: int, control_variate: bool, generator: torch.Generator

@@ -1,0 +1,51 @@
+"""One figure over several seeds, as text. It assumes no law, so it never leaves the range of what was seen."""
+
+import math
+import statistics
+from collections.abc import Iterable, Sequence
+
+_MOST_DECIMALS = 6
+
+
+def spread(values: Sequence[float | None], digits: int = 2, decimals: int | None = None) -> str:
+    """`median (low to high)`, all to the decimals that give the median `digits` digits."""
+    known = sorted(value for value in values if value is not None)
+    if not known or len(known) < len(values):
+        return "-"
+    median, skipped = statistics.median(known), _outside_interval(len(known))
+    if decimals is None:
+        decimals = decimals_for(median, digits)
+    middle, low, high = (fixed(value, decimals) for value in (median, known[skipped], known[-1 - skipped]))
+    return middle if len(known) == 1 else f"{middle} ({low} to {high})"
+
+
+def explain_spread(counts: Iterable[int]) -> list[str]:
+    """A sentence for figures over these numbers of seeds, if they need one."""
+    several = sorted({count for count in counts if count > 1})
+    if not several:
+        return []
+    seeds = f"{several[0]} seeds" if len(several) == 1 else "seeds"
+    if not _outside_interval(several[-1]):
+        return [f"Each figure is the median over {seeds}, with their range in brackets."]
+    fewer = ", or their range where there are fewer than nine" * (not _outside_interval(several[0]))
+    return [f"Each figure is the median over {seeds}, with a 95% interval for it in brackets{fewer}."]
+
+
+def decimals_for(value: float, digits: int) -> int:
+    if not value or not math.isfinite(value):
+        return 0
+    return min(max(digits - 1 - math.floor(math.log10(abs(float(f"{value:.{digits}g}")))), 0), _MOST_DECIMALS)
+
+
+def fixed(value: float, decimals: int) -> str:
+    return f"{round(value, decimals) + 0:,.{decimals}f}"  # adding zero turns -0 into 0
+
+
+def _outside_interval(count: int) -> int:
+    """How many values at each end a 95% interval for the median leaves out, by the sign test."""
+    skipped, ways, tail = 0, count, 1 + count
+    while 40 * tail <= 2**count:
+        skipped += 1
+        ways = ways * (count - skipped) // (skipped + 1)
+        tail += ways
+    return skipped
