@@ -8,18 +8,11 @@ import argparse
 import json
 import multiprocessing
 import os
-import subprocess
 from pathlib import Path
-from typing import Any
 
 import learning_cases
-import learning_tables
-
-
-def rounded(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return [rounded(each) for each in value]
-    return float(f"{value:.4g}") if isinstance(value, float) else value
+import manual
+import raw
 
 
 def main() -> None:
@@ -28,24 +21,21 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run only those whose line would hold this text")
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time, with one thread each")
     options = parser.parse_args()
-    path = options.figures or learning_tables.FIGURES
-    path.parent.mkdir(parents=True, exist_ok=True)
-    done = learning_tables.read(path)
+    path = options.figures or raw.RESULTS / "learning.jsonl"
+    done = raw.read(path)
     runs = [
         run
         for run in (*learning_cases.full_runs(), *learning_cases.short_runs(), *learning_cases.varied_runs())
         if options.only in json.dumps(run.key) and not any(run.key.items() <= row.items() for row in done)
     ]
-    describe = ["git", "-C", str(learning_tables.ROOT), "describe", "--always", "--dirty"]
-    commit = subprocess.run(describe, capture_output=True, text=True).stdout.strip()
+    commit = raw.commit()
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=1) as pool:
         for count, row in enumerate(pool.imap_unordered(learning_cases.measure, runs), 1):
-            with path.open("a") as file:
-                print(json.dumps({name: rounded(value) for name, value in row.items()} | {"commit": commit}), file=file)
+            raw.append(path, row | {"commit": commit})
             print(f"{count} of {len(runs)}: {row['case']}, {row['objective']}: {row['gap']:.2g}", flush=True)
     if not options.figures:
-        learning_tables.MANUAL.write_text(learning_tables.filled(learning_tables.MANUAL.read_text()))
+        manual.write()
 
 
 if __name__ == "__main__":

@@ -1,28 +1,21 @@
 """From the learner's raw figures to the manual's tables."""
 
-import json
-import re
 import statistics
-from pathlib import Path
-from typing import Any
 
-ROOT = Path(__file__).resolve().parent.parent
-FIGURES, MANUAL = ROOT / "benchmarks" / "results" / "learning.jsonl", ROOT / "docs" / "results.md"
+import raw
+from raw import Row
+
 OBJECTIVES = {"mfg": "game", "mfc": "planner"}
-Row = dict[str, Any]
 
 
-def read(path: Path) -> list[Row]:
-    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+def blocks() -> dict[str, str]:
+    rows = raw.read(raw.RESULTS / "learning.jsonl")
+    rows.sort(key=lambda row: (row["case"], row["seed"], row["budget"] or 0))
+    return {"full runs": markdown(_full_runs(rows)), "short runs": markdown(_short_runs(rows))}
 
 
-def filled(page: str) -> str:
-    """The page, with each table between its marks made anew."""
-    rows = sorted(read(FIGURES), key=lambda row: (row["case"], row["seed"], row["budget"] or 0))
-    for name, table in {"full runs": _full_runs, "short runs": _short_runs}.items():
-        lines = "".join(f"| {' | '.join(cells)} |\n" for cells in table(rows))
-        page = re.sub(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", f"\n{lines}\n", page, count=1)
-    return page
+def markdown(lines: list[list[str]]) -> str:
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 
 
 def _figure(value: float) -> str:

@@ -55,7 +55,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_manuals_tables_are_those_of_the_raw_figures():
-    tables = runpy.run_path(str(ROOT / "benchmarks" / "learning_tables.py"))
-    page = tables["MANUAL"].read_text()
-    assert "<!-- end -->" in page and tables["filled"](page) == page
+def test_the_manuals_tables_are_those_of_the_raw_figures(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    for path, page in runpy.run_path(str(ROOT / "benchmarks" / "manual.py"))["filled_pages"]().items():
+        assert path.read_text() == page, "Run python benchmarks/manual.py"

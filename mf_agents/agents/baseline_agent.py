@@ -3,8 +3,7 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
-
+import mf_envs
 from mf_agents.agents.base import Agent, choose_seed
 from mf_agents.agents.origin import Origin
 from mf_agents.baselines.learner import BaselineLearner
@@ -13,7 +12,9 @@ from mf_agents.baselines.settings import (
     BaselineSettings,
     OffPolicySettings,
     default_settings,
+    planners_handicap,
     unused_settings,
+    with_whole_cohorts,
 )
 from mf_agents.common.learner import Task
 from mf_agents.common.settings import check_limits, override, warn_of_unused
@@ -44,12 +45,12 @@ class Baseline(Agent):
         algo, objective = as_choice("algorithm", algo, DEFAULT_BUDGETS), as_objective(objective)
         origin = Origin.of(env, parameters)
         defaults = default_settings(algo, objective)
-        asked = resolved = override(defaults, settings or {})
+        asked = override(defaults, settings or {})
         check_limits(asked)
-        task, unused = origin.task(asked.cohort_size), unused_settings(algo)
-        # Limits that are lopsided were chosen to bind, so all that lies between them stays in reach.
-        if isinstance(asked, OffPolicySettings) and not np.array_equal(task.action_low, np.negative(task.action_high)):
-            resolved = asked = override(asked, {"action_range": 1.0} | (settings or {}))
+        resolved = with_whole_cohorts(asked, settings or {})
+        task, unused = origin.task(resolved.cohort_size), unused_settings(algo)
+        if asked.action_unit:
+            unused["action_scale"] = "action_unit is set"
         if origin.lanes:
             if not is_vector(env):
                 raise ValueError(
@@ -67,6 +68,13 @@ class Baseline(Agent):
             | {"parameters": origin.parameters, "settings": dataclasses.asdict(resolved)}
         )
         self._build(config, origin, task)
+
+    def evaluate(self, **options: Any) -> mf_envs.Score:
+        score = super().evaluate(**options)
+        if self._config.objective != "mfc":
+            return score
+        handicap = planners_handicap([(self._config.algo, self._settings.cohort_size)])
+        return dataclasses.replace(score, notes=(*score.notes, handicap))
 
     def _build(self, config: RunConfig, origin: Origin, task: Task) -> None:
         self._settings = override(default_settings(config.algo, config.objective), config.settings)

@@ -17,6 +17,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.vec_env import VecNormalize
 
+from mf_agents.baselines.action_scale import ActionScale
 from mf_agents.baselines.objective import ActionUnits, EntropyBonus, Recorder
 from mf_agents.baselines.policy import SB3Policy
 from mf_agents.baselines.settings import BaselineSettings, OffPolicySettings
@@ -47,11 +48,11 @@ def _own_randomness(seed: int) -> Iterator[None]:
 
 
 class _Noise(ActionNoise):
-    def __init__(self, std: float, dim: int) -> None:
-        self._std, self._dim = std, dim
+    def __init__(self, stds: Array) -> None:
+        self._stds = stds
 
     def __call__(self) -> Array:
-        return np.random.normal(0, self._std, self._dim)  # noqa: NPY002
+        return np.random.normal(0, self._stds)  # noqa: NPY002
 
 
 class BaselineLearner:
@@ -75,11 +76,8 @@ class BaselineLearner:
         )
         self._cohorts = CohortVecEnv(spaces, objective)
         self._off_policy = isinstance(settings, OffPolicySettings)
-        self._unit = (
-            np.ones(task.action_dim)
-            if isinstance(settings, OffPolicySettings)
-            else settings.action_unit * (high - low) / 2
-        )
+        self._scale = ActionScale.of(low, high, settings)
+        self._unit = np.ones(task.action_dim) if self._off_policy else self._scale.unit
         self._normalize = VecNormalize(
             ActionUnits(self._cohorts, self._unit),
             clip_reward=np.inf,
@@ -87,9 +85,10 @@ class BaselineLearner:
         )
         with _own_randomness(self._next_seed("weights")):
             self.model = self._build(algo, lanes)
-        if not self._off_policy:  # a Gaussian that starts on a limit, or beyond it, would be clipped from the first
-            middle = np.where((low < 0) & (high > 0), 0, (low + high) / 2 / self._unit)
-            self.model.policy.action_net.bias.data += torch.as_tensor(middle, dtype=torch.float32)
+        if self._off_policy:
+            self._scale.fit_squashed(self.model)
+        else:
+            self.model.policy.action_net.bias.data += torch.as_tensor(self._scale.start / self._unit).float()
         self.model.set_logger(Logger(None, []))
         self._policy = SB3Policy(self.model, self._normalize, self._unit)
 
@@ -116,8 +115,10 @@ class BaselineLearner:
             }
             options["learning_starts"] = lanes * record.steps
             if algo == "td3":
-                noise = settings.action_noise
-                return TD3(**options, action_noise=_Noise(noise, self._task.action_dim), target_policy_noise=noise)
+                share = self._scale.share
+                smoothing = float(settings.action_noise * share.min())  # TD3 takes one for all coordinates
+                options |= {"target_policy_noise": smoothing, "target_noise_clip": 5 * smoothing}
+                return TD3(**options, action_noise=_Noise(settings.action_noise * share))
             # An agent's own entropy is one share of its cohort's mean, like its own reward.
             return SAC(
                 **options,

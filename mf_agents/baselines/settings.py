@@ -1,5 +1,7 @@
 """The baselines' settings. One set for each algorithm and objective serves all problems."""
 
+import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -7,31 +9,33 @@ from mf_agents.common.settings import MAX_MINIBATCH, MAX_WIDTH
 from mf_envs.checks import MAX_AGENTS
 
 DEFAULT_BUDGETS = {"ppo": 10_000_000, "a2c": 10_000_000, "sac": 1_000_000, "td3": 1_000_000}
+_UNSPENT = 0.01  # the share of a budget that is no reason to change the number of agents
 _LIMITS = {"num_envs": MAX_AGENTS, "cohort_size": MAX_AGENTS, "width": MAX_WIDTH, "minibatch": MAX_MINIBATCH}
 
 
 @dataclass(frozen=True)
 class OnPolicySettings:
-    """PPO and A2C. `action_unit` is the first standard deviation, as a share of the action's bound."""
+    """PPO and A2C. `action_scale` is the first standard deviation, or `action_unit` is, as a share of the bound."""
 
     num_envs: int = 128
     cohort_size: int = 64
     width: int = 64
     learning_rate: float = 3e-3
-    action_unit: float = 0.1
+    action_scale: float = 1.0
+    action_unit: float = 0.0
     gae_lambda: float = 0.9
     minibatch: int = 1024  # A2C: the transitions in each update
     epochs: int = 4
     clip_range: float = 0.2
 
-    may_be_zero: ClassVar = ("gae_lambda",)
+    may_be_zero: ClassVar = ("gae_lambda", "action_unit")
     shares: ClassVar = ("gae_lambda", "action_unit")
     limits: ClassVar = _LIMITS | {"epochs": 10_000}
 
 
 @dataclass(frozen=True)
 class OffPolicySettings:
-    """SAC and TD3. They squash actions into `action_range` of the bound. `action_noise` is TD3's, within that."""
+    """SAC and TD3. They reach `action_range` of the bound. `action_noise` is TD3's, in units of `action_scale`."""
 
     num_envs: int = 128
     cohort_size: int = 64
@@ -41,10 +45,13 @@ class OffPolicySettings:
     transitions_per_update: int = 128
     buffer_size: int = 200_000
     tau: float = 0.1
-    action_range: float = 0.3
+    action_scale: float = 1.0
+    action_unit: float = 0.0
+    action_range: float = 1.0
     action_noise: float = 0.1
 
-    shares: ClassVar = ("tau", "action_range", "action_noise")
+    may_be_zero: ClassVar = ("action_unit",)
+    shares: ClassVar = ("tau", "action_unit", "action_range", "action_noise")
     limits: ClassVar = _LIMITS
 
 
@@ -62,6 +69,35 @@ _PLANNERS_COHORT = 4
 
 def default_settings(algo: str, objective: str) -> BaselineSettings:
     return replace(_GAME[algo], cohort_size=_PLANNERS_COHORT) if objective == "mfc" else _GAME[algo]
+
+
+def with_whole_cohorts(settings: BaselineSettings, given: Collection[str]) -> BaselineSettings:
+    """Where only one of `num_envs` and `cohort_size` was chosen, the other gives way."""
+    agents, size = settings.num_envs, settings.cohort_size
+    if "num_envs" not in given:
+        return replace(settings, num_envs=math.ceil(agents / size) * size)
+    if "cohort_size" not in given and (sizes := [each for each in range(2, 2 * size) if agents % each == 0]):
+        return replace(settings, cohort_size=min(sizes, key=lambda each: abs(math.log(each / size))))
+    return settings
+
+
+def agents_that_fill(settings: BaselineSettings, objective: str, episodes: float) -> dict[str, int]:
+    """Rounds are whole, so a few agents fewer can leave much less of a budget unspent. A planner's cohorts stay."""
+    cohorts, size = settings.num_envs // settings.cohort_size, settings.cohort_size
+    shapes = [(cohorts, smaller) for smaller in range(size, size // 2, -1)]
+    if objective == "mfc":
+        shapes = [(fewer, size) for fewer in range(cohorts, cohorts // 4, -1)]
+    count, size = min(shapes, key=lambda shape: max(episodes % math.prod(shape) / episodes, _UNSPENT))
+    return {"num_envs": count * size, "cohort_size": size}
+
+
+def planners_handicap(cohorts: list[tuple[str, int]]) -> str:
+    """For a table of planners. `cohorts` holds each baseline's name and its cohorts' size."""
+    sizes = ", ".join(f"{size} for {algo}" for algo, size in cohorts)
+    return (
+        f"As a planner, a baseline learns from the mean reward of a small cohort ({sizes}). So it aims at the optimum "
+        "of that many players, and is scored against that of a large population."
+    )
 
 
 def unused_settings(algo: str) -> dict[str, str]:

@@ -233,6 +233,7 @@ def _compare(options: Namespace) -> Output:
         **counts,
         parameters=keywords,
         imports=tuple(options.imports),
+        command=options.command_line,
     )
     tables, rows = compare(plan, options.out, workers, options.scheduler)
     text = "\n\n".join([*(table.text() for table in tables), f"Tables and report.html are in {options.out}"])

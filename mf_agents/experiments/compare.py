@@ -11,7 +11,8 @@ from typing import Any
 
 import mf_envs
 from mf_agents.experiments.fingerprint import Fingerprint, fingerprint, same_code
-from mf_agents.experiments.report import Outcome, Panel, write_report
+from mf_agents.experiments.report.files import write_report
+from mf_agents.experiments.report.panels import Outcome, Panel
 from mf_agents.experiments.scheduling import MAX_SEEDS, announced, run_jobs
 from mf_agents.experiments.tables import Table
 from mf_agents.experiments.trial import IDLE, Trial, find_algorithm, run_trial
@@ -23,7 +24,8 @@ from mf_envs.registry import make_problem, resolve_id
 from mf_envs.user_code import portable_name
 
 _OTHER_CODE = "Its worker ran another version of your code. Give every worker today's files, restart it, and run again."
-_EARLIER_LEARNER = "An earlier release's q-learner made this stored result. For today's, use a new --out."
+_EARLIER = "An earlier release's {} made this stored result. For today's, use a new --out."
+_EARLIER_PLANNERS_COHORT = 4
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Comparison:
     episodes: int | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
     imports: tuple[str, ...] = ()
+    command: str = ""
 
 
 def compare(
@@ -63,10 +66,11 @@ def compare(
         _refuse_mixtures(trials, results)
         return write_report(
             [
-                Panel(*key, *truths[key], [Outcome(t.algo, t.seed, results[t.name]) for t in group])
+                Panel(*key, [Outcome(t.algo, t.seed, results[t.name]) for t in group], *truths[key])
                 for key, group in panels.items()
             ],
             out,
+            plan.command,
         )
 
 
@@ -104,8 +108,11 @@ def _still_valid(
             continue
         if same_code(stored.get("code"), current(trial.env, trial.algo)):
             results[name] = stored
-            if trial.algo == "q" and int(stored["format"]) == 1:
-                stored["notes"] = [*stored.get("notes", ()), _EARLIER_LEARNER]
+            if trial.algo in ALGORITHMS and int(stored["format"]) == 1:
+                maker = "q-learner" if trial.algo == "q" else "settings"
+                stored["notes"] = [*stored.get("notes", ()), _EARLIER.format(maker)]
+                if trial.algo != "q" and trial.objective == "mfc":
+                    stored["planners_cohort"] = _EARLIER_PLANNERS_COHORT
         else:
             outdated += 1
             (folder / "outdated").mkdir(exist_ok=True)

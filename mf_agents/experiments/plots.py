@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import mf_envs
 from mf_agents.agents.base import Agent
-from mf_agents.agents.presets import PORTFOLIO
+from mf_agents.agents.presets import CROWD, PORTFOLIO
 from mf_agents.experiments.portfolio_truth import NAMES, PortfolioTruth
 from mf_agents.q_learning.models.portfolio import START_PSI, START_THETA
 from mf_agents.runs.folder import FIGURES, going_on_without, replacing
@@ -65,7 +65,9 @@ def _column(history: list[dict[str, float]], name: str) -> Any:
 def _diagnostics(agent: Agent, truth: mf_envs.Solution | None) -> Figure:
     history = agent.history
     has_residual = any("residual" in row for row in history)
-    figure, axes = _panels(1 + has_residual)
+    distances = {name: _column(history, name) for name in ("final_distance", "validation_final_distance")}
+    has_distance = bool(distances["final_distance"].size)
+    figure, axes = _panels(1 + has_distance + has_residual)
     transitions, rewards = _column(history, "reward")
     axes[0].plot(transitions, rewards, color=COLOUR, linewidth=1, label="while training")
     if (validated := _column(history, "validation_reward")).size:
@@ -74,9 +76,15 @@ def _diagnostics(agent: Agent, truth: mf_envs.Solution | None) -> Figure:
         axes[0].axhline(truth.reward, color=TRUTH_COLOUR, linestyle="--", label=f"true {truth.objective.upper()}")
     axes[0].set(xlabel="transitions", title="Reward, with entropy")
     axes[0].legend()
+    if has_distance:
+        axes[1].plot(*distances["final_distance"], color=COLOUR, linewidth=1)
+        axes[1].plot(*distances["validation_final_distance"], "k.-", linewidth=1, markersize=3)
+        if truth and "final_distance" in truth.statistics:
+            axes[1].axhline(truth.statistics["final_distance"], color=TRUTH_COLOUR, linestyle="--")
+        axes[1].set(xlabel="transitions", title="Final distance from the target", ylim=(0, None))
     if has_residual:
-        axes[1].semilogy(*_column(history, "residual"), color=COLOUR, linewidth=1)
-        axes[1].set(xlabel="transitions", title="Martingale residual")
+        axes[-1].semilogy(*_column(history, "residual"), color=COLOUR, linewidth=1)
+        axes[-1].set(xlabel="transitions", title="Martingale residual")
     return figure
 
 
@@ -123,6 +131,9 @@ def _paths(agent: Agent, truth: mf_envs.Solution | None) -> Figure:
     figure, axes = _panels(2 + shown, 4.2)
     draw_population(axes[0], problem, states[:, :40], states[-1, :40])
     axes[0].set(title="Sample paths")
+    if agent._config.env == CROWD:  # as in the paper's figure
+        axes[0].plot(*states.mean(axis=1).T, "k", linewidth=2)
+        axes[0].set(title="Sample paths, and their mean")
     times, label = np.arange(problem.steps + 1) * problem.dt, f"true {agent._config.objective.upper()}"
     for axis, name in enumerate(state_names(problem)[:shown]):
         panel = axes[1 + axis]

@@ -8,15 +8,20 @@ _MOST_DECIMALS = 6
 
 
 def spread(values: Sequence[float | None], digits: int = 2, decimals: int | None = None) -> str:
-    """`median (low to high)`, all to the decimals that give the median `digits` digits."""
+    """`median (low to high)`, or a lone value. It is a dash if any is unknown."""
     known = sorted(value for value in values if value is not None)
     if not known or len(known) < len(values):
         return "-"
     median, skipped = statistics.median(known), _outside_interval(len(known))
-    if decimals is None:
-        decimals = decimals_for(median, digits)
-    middle, low, high = (fixed(value, decimals) for value in (median, known[skipped], known[-1 - skipped]))
-    return middle if len(known) == 1 else f"{middle} ({low} to {high})"
+    text = bracketed(median, known[skipped], known[-1 - skipped], digits, decimals)
+    return text if len(known) > 1 else text.partition(" ")[0]
+
+
+def bracketed(middle: float, low: float, high: float, digits: int = 2, decimals: int | None = None) -> str:
+    """All three get the decimals that give `middle` so many `digits`."""
+    size = round(middle, _MOST_DECIMALS) or high - low
+    places = decimals_for(size, digits) if decimals is None else decimals
+    return f"{fixed(middle, places)} ({fixed(low, places)} to {fixed(high, places)})"
 
 
 def explain_spread(counts: Iterable[int]) -> list[str]:
@@ -32,7 +37,7 @@ def explain_spread(counts: Iterable[int]) -> list[str]:
 
 
 def decimals_for(value: float, digits: int) -> int:
-    if not value or not math.isfinite(value):
+    if not math.isfinite(value) or not round(value, _MOST_DECIMALS):
         return 0
     return min(max(digits - 1 - math.floor(math.log10(abs(float(f"{value:.{digits}g}")))), 0), _MOST_DECIMALS)
 

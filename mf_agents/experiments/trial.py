@@ -15,10 +15,12 @@ import numpy as np
 import mf_envs
 from mf_agents.agents.base import Progress
 from mf_agents.agents.loading import build
+from mf_agents.baselines.settings import DEFAULT_BUDGETS, agents_that_fill, default_settings
 from mf_agents.common.learner import one_thread
 from mf_agents.experiments.fingerprint import fingerprint
 from mf_agents.runs.config import RunConfig
 from mf_agents.runs.folder import library_versions
+from mf_envs.registry import make_problem
 from mf_envs.truth.scoring import NO_DENSITY
 from mf_envs.user_code import import_user_module
 
@@ -72,7 +74,8 @@ def run_trial(trial: Trial) -> dict[str, Any]:
         warnings.simplefilter("always", UserWarning)
         curve, notes = _play(trial)
     notes += [str(warning.message) for warning in caught if warning.category is UserWarning]
-    return {
+    is_handicapped = trial.algo in DEFAULT_BUDGETS and trial.objective == "mfc"
+    return ({"planners_cohort": default_settings(trial.algo, "mfc").cohort_size} if is_handicapped else {}) | {
         "versions": library_versions(),
         "code": code,
         "notes": [note for note in dict.fromkeys(notes) if note != NO_DENSITY],  # the table marks those rows
@@ -106,20 +109,20 @@ def _play(trial: Trial) -> tuple[list[dict[str, Any]], list[str]]:
         elif ":" in trial.algo:
             final = point(*_train_users(trial), trial.episodes)
         else:
-            # The closed form is told the answer's shape, so a fair comparison takes the networks.
-            model = "neural" if trial.algo == "q" else None
-            config = RunConfig(
-                trial.env,
-                trial.algo,
-                trial.objective,
-                model,
-                seed=trial.seed,
-                timesteps=trial.timesteps,
-                parameters=trial.parameters,
-            )
-            agent = build(config).resume(on_the_way)
+            agent = build(_config(trial)).resume(on_the_way)
             final = point(agent, agent.transitions, agent.seconds, trial.episodes)
     return [*(row for row in curve if row["transitions"] < final["transitions"]), final], notes
+
+
+def _config(trial: Trial) -> RunConfig:
+    config = RunConfig(
+        trial.env, trial.algo, trial.objective, seed=trial.seed, timesteps=trial.timesteps, parameters=trial.parameters
+    )
+    if trial.algo == "q":  # the closed form is told the answer's shape, so a fair comparison takes the networks
+        return dataclasses.replace(config, model="neural")
+    episodes = trial.timesteps / make_problem(trial.env, **trial.parameters).steps
+    settings = agents_that_fill(default_settings(trial.algo, trial.objective), trial.objective, episodes)
+    return dataclasses.replace(config, settings=settings)
 
 
 class _Metered(gym.vector.VectorWrapper):

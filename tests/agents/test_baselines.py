@@ -8,6 +8,7 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 import mf_envs
 from mf_agents import Baseline, CohortVecEnv, DivergenceError, as_policy, load
+from mf_agents.baselines.settings import agents_that_fill, default_settings
 
 
 def cohorts(objective="mfg"):
@@ -60,7 +61,7 @@ def test_td3_has_no_density_and_its_score_says_so():
 def test_the_baselines_maximise_the_same_objective_entropy_included(algo, budget):
     """With only a cost of trading, the best policy is N(0, temperature / cost). Without the bonus it collapses."""
     parameters = {"steps": 2, "temperature": 2, "holding_cost": 0, "impact": 0, "terminal_cost": 0, "discount_rate": 1}
-    settings = {"learning_rate": 5e-3} | ({"action_range": 1} if algo == "sac" else {"minibatch": 256})
+    settings = {"learning_rate": 5e-3} | {"minibatch": 256} | ({"transitions_per_update": 64} if algo == "sac" else {})
     agent = Baseline(IMPACT, algo=algo, seed=0, parameters=parameters, settings=settings).learn(budget)
     assert agent._learner.model.gamma == pytest.approx(np.exp(-0.5))
     assert agent.sample(np.tile([0, 0.5], (4000, 1)), np.random.default_rng(0))[0].std() == pytest.approx(
@@ -110,8 +111,52 @@ def test_a_setting_that_the_environment_overrules_is_pointed_out():
         Baseline(gym.make_vec(QUADRATIC, 8), settings={"cohort_size": 2})
 
 
+@pytest.mark.parametrize("algo", ["ppo", "sac", "td3"])
+def test_a_generous_bound_does_not_change_what_a_baseline_learns(algo):
+    def learnt(bound):
+        agent = Baseline(IMPACT, algo=algo, seed=0, parameters={"steps": 4, "action_bound": bound})
+        return draws(agent), draws(agent.learn(3000))
+
+    (before, tight), (_, generous) = learnt(25), learnt(100)
+    assert np.abs(generous - tight).max() < np.abs(tight - before).max() / 5
+
+
+@pytest.mark.parametrize("algo", ["sac", "td3"])
+def test_a_squashed_baseline_can_play_most_of_the_bound(algo):
+    """One trade should close most of a position of -8.8, with a bound of 10."""
+    parameters = {"steps": 1, "initial_mean": -8.8, "initial_std": 1, "impact": 0, "terminal_cost": 10}
+    settings = {"num_envs": 64, "transitions_per_update": 16, "minibatch": 128, "learning_rate": 0.003, "width": 64}
+    settings |= {"action_scale": 1} | ({"action_noise": 1} if algo == "td3" else {})
+    agent = Baseline(IMPACT, algo=algo, seed=0, parameters=parameters, settings=settings).learn(8000)
+    best = mf_envs.solve(IMPACT, "mfg", **parameters).flow.mean_actions[0, 0]
+    assert best > 7.5 and agent.predict([0, -8.8], deterministic=True)[0][0] == pytest.approx(best, abs=1.5)
+
+
+@pytest.mark.parametrize(
+    ("objective", "settings", "shape"),
+    [("mfg", {"num_envs": 6}, (6, 6)), ("mfg", {"cohort_size": 300}, (300, 300)), ("mfc", {"num_envs": 3}, (3, 3))],
+)
+def test_the_number_of_agents_and_the_cohorts_size_follow_each_other(objective, settings, shape):
+    chosen = Baseline(QUADRATIC, objective, settings=settings)._settings
+    assert (chosen.num_envs, chosen.cohort_size) == shape
+
+
+@pytest.mark.parametrize("algo", ["ppo", "a2c", "sac", "td3"])
+@pytest.mark.parametrize("objective", ["mfg", "mfc"])
+def test_a_comparison_spends_a_baselines_whole_budget(algo, objective):
+    for episodes in (1000, 2000, 3000, 10_000, 20_000, 25_000):
+        chosen = agents_that_fill(default_settings(algo, objective), objective, episodes)
+        assert episodes % chosen["num_envs"] <= 0.02 * episodes and chosen["num_envs"] % chosen["cohort_size"] == 0
+
+
+def test_a_planners_score_states_its_handicap():
+    agent = Baseline(QUADRATIC, "mfc", parameters={"steps": 2}, settings={"cohort_size": 2})
+    assert "(2 for ppo)" in agent.evaluate(episodes=64).notes[-1]
+
+
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
-def test_a_baseline_starts_between_lopsided_limits_and_can_reach_them(algo, tmp_path):
+def test_a_baseline_starts_between_lopsided_limits(algo, tmp_path):
     Baseline(SAVINGS, algo=algo, seed=0, parameters={"steps": 10}).save(tmp_path / "run")
     actions = load(tmp_path / "run").sample(np.ones((2000, 3)), np.random.default_rng(0))[0]
-    assert 0.05 <= actions.min() < 0.4 < 0.65 < actions.max() <= 1
+    low, high = np.quantile(actions, [0.05, 0.95])
+    assert 0.05 <= low < 0.25 < 0.4 < high <= 1

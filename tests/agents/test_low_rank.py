@@ -79,4 +79,4 @@ def test_the_checkpoint_with_the_best_validation_is_kept():
     agent = QLearning(CROWD, preset="paper", seed=0, parameters={"steps": 4}, settings=settings).learn(640)
     validations = [row["validation_reward"] for row in agent.history]
     assert max(validations) > validations[-1]
-    assert agent._learner._validate() == pytest.approx(max(validations))
+    assert agent._learner._validate()["validation_reward"] == pytest.approx(max(validations))

@@ -10,7 +10,6 @@ import time
 import pytest
 from conftest import MFQ, QUADRATIC, ROOT
 
-from mf_agents.experiments.tables import Table
 from mf_envs.user_code import source_digest
 
 JOB = [
@@ -82,14 +81,19 @@ def test_failures_are_reported_the_rest_go_on_and_a_second_call_does_only_what_i
         [*JOB, "--algos", "flaky:broken,td3", "--seeds", "2", "--out", "out", "--workers", "1"],
         tmp_path / "out",
     )
-    code, output, _ = mfq(*arguments)
+    code, output, errors = mfq(*arguments)
+    assert "flaky:broken, mfg, seed 0 failed" in errors and "5 of 5" in errors
     assert code == 1 and [bool(row["error"]) for row in json.loads(output)] == [True, True, False, False, False]
     page = (out / "report.html").read_text()
+    assert "<span>--algos</span> <span>flaky:broken,td3</span>" in page and "stable-baselines3 2." in page
     assert "&lt;b&gt;no luck" in page and "data:image/png" in page and "http" not in page.split("base64")[0]
     assert all(
-        word in (out / "table.md").read_text() for word in ("truth", "do nothing", "td3 (no density)", "±", "0 of 2")
+        word in (out / "table.md").read_text()
+        for word in ("truth", "do nothing", "td3 (no density)", "2 seeds", "0 of 2")
     )
     assert len((out / "results.csv").read_text().splitlines()) == 6 and "tabular" in (out / "table.tex").read_text()
+
+    assert all(1980 <= row["transitions"] <= 2000 for row in json.loads(output)[2:4])
 
     (tmp_path / "mended").touch()
     done = {path: path.stat().st_mtime_ns for path in (out / "trials").iterdir()}
@@ -137,7 +141,7 @@ def test_an_edit_that_no_short_play_would_meet_changes_the_fingerprint(tmp_path,
 
 def test_stored_trials_of_built_in_code_stay_and_the_table_says_what_qualifies_them(mfq, tmp_path):
     (tmp_path / "out" / "results.csv").mkdir(parents=True)  # as if a spreadsheet held it
-    job = [*JOB[:4], "--timesteps", "600", *JOB[6:-1], "--algos", "sac", "--seeds", "1", "--out", "out"]
+    job = [*JOB[:4], "--timesteps", "100", *JOB[6:-1], "--algos", "sac", "--seeds", "1", "--out", "out"]
     code, output, errors = mfq(*job)
     assert code == 0 and "sac, seed 0: The budget held only" in output and "results.csv" in errors
     (path,) = (tmp_path / "out" / "trials").glob("*sac*")
@@ -221,10 +225,3 @@ def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(mfq, dask, t
     local = mfq(*job, "--out", "local")[1]
     assert [row | {"seconds": 0} for row in json.loads(remote)] == [row | {"seconds": 0} for row in json.loads(local)]
     assert not list((tmp_path / "elsewhere").rglob("*.json"))
-
-
-def test_names_stay_text_in_every_format():
-    table = Table("t", ["name"], [["a_b|<i>\\x & 5%"]])
-    assert r"a\_b\|\<i\>\\x \& 5%" in table.markdown()
-    assert r"a\_b\textbar{}\textless{}i\textgreater{}\textbackslash{}x \& 5\%" in table.latex()
-    assert "&lt;i&gt;" in table.html()

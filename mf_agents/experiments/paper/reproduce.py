@@ -20,6 +20,7 @@ from mf_agents.experiments.tables import Table
 from mf_agents.q_learning.models.portfolio import START_THETA
 from mf_agents.runs.config import RunConfig
 from mf_agents.runs.folder import RESULT, RunFolder, going_on_without, library_versions, locked, write_json, write_text
+from mf_envs.checks import warn
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,11 @@ FULL = Size()
 QUICK = Size(
     seeds=1,
     portfolio_steps=25,
-    crowd_episodes=400,
-    note="A quick look: the portfolio has 25 steps for the paper's 500, and the crowd 400 episodes for its 5,000.",
+    crowd_episodes=150,
+    note="A quick look: the portfolio has 25 steps for the paper's 500, and the crowd 150 episodes for its 5,000.",
 )
 _CROWD_TRANSITIONS = 20 * 100  # in an episode
+_EARLIER_QUICK = 100  # times smaller than the paper's runs
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,8 @@ def reproduce(
     ]
     with locked(out):
         for job in jobs:
-            _check_is_ours(job)
-        results = {job.folder: found for job in jobs if (found := _finished(job))}
+            _check_is_ours(job, quick)
+        results = {job.folder: found for job in jobs if (found := _finished(job.folder))}
         missing = sorted((job for job in jobs if job.folder not in results), key=lambda job: job.config.env != CROWD)
         failures = []
         for job, result in announced(run_jobs(_run, missing, workers, None), len(missing), lambda job: job.folder.name):
@@ -74,8 +76,7 @@ def reproduce(
             else:
                 results[job.folder] = result
         rows = [{"experiment": job.experiment} | results[job.folder] for job in jobs if job.folder in results]
-        idle = mf_envs.evaluate(CROWD, crowd.no_control, episodes=size.scored_episodes)
-        rows.append({"experiment": NO_CONTROL} | crowd.crowd_figures(idle))
+        rows.append({"experiment": NO_CONTROL} | _no_control(out / NO_CONTROL, size.scored_episodes))
         notes = (*failures, *filter(None, [size.note]))
         tables = [dataclasses.replace(table, notes=(*notes, *table.notes)) for table in paper_tables(rows)]
         with going_on_without(out / "results.json"):
@@ -106,20 +107,40 @@ def _experiments(size: Size, seed: int) -> dict[str, RunConfig]:
     }
 
 
-def _check_is_ours(job: _Job) -> None:
-    if RunFolder(job.folder).is_taken():
-        stored, names = RunFolder(job.folder).read()["config"], ("env", "objective", "preset", "seed", "timesteps")
-        if any(stored.get(name) != getattr(job.config, name) for name in names):
-            raise ValueError(f"{job.folder} holds a run with another seed or size. Choose another --out.")
+def _check_is_ours(job: _Job, quick: bool) -> None:
+    if done := _finished(job.folder):
+        stored = {name: done.get(name) for name in ("env", "objective", "seed")}
+        stored["timesteps"] = done.get("transitions")
+    elif RunFolder(job.folder).is_taken():
+        config = RunFolder(job.folder).read()["config"]
+        stored = {name: config.get(name) for name in ("env", "objective", "preset", "seed", "timesteps")}
+    else:
+        return
+    differences = [name for name, value in stored.items() if value != getattr(job.config, name)]
+    full_size = _experiments(FULL, 0)[job.experiment].timesteps or 0
+    if quick and differences == ["timesteps"] and stored["timesteps"] == full_size // _EARLIER_QUICK:
+        aside = job.folder.rename(job.folder.with_name(f"{job.folder.name}-earlier"))
+        warn(f"An earlier release's quick run was of another size. It has moved to {aside}.")
+    elif differences:
+        raise ValueError(f"{job.folder} holds a run with another seed or size. Choose another --out.")
 
 
-def _finished(job: _Job) -> dict[str, Any] | None:
+def _finished(folder: Path) -> dict[str, Any] | None:
     """A result that is missing or damaged is made again from the checkpoint."""
     try:
-        result = json.loads((job.folder / RESULT).read_bytes())
+        result = json.loads((folder / RESULT).read_bytes())
     except (OSError, ValueError):
         return None
     return result if isinstance(result, dict) and result.get("reproduced") else None
+
+
+def _no_control(folder: Path, episodes: int) -> dict[str, Any]:
+    if not (result := _finished(folder)):
+        score = mf_envs.evaluate(CROWD, crowd.no_control, episodes=episodes)
+        result = crowd.crowd_figures(score) | {"reproduced": True}
+        folder.mkdir(exist_ok=True)
+        RunFolder(folder).write_result(result)
+    return result
 
 
 def _run(job: _Job) -> dict[str, Any]:

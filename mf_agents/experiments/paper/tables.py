@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from mf_agents.experiments.portfolio_truth import NAMES
-from mf_agents.experiments.spread import explain_spread, spread
+from mf_agents.experiments.spread import explain_spread, fixed, spread
 from mf_agents.experiments.tables import Table, number
 
 Run = dict[str, Any]
@@ -43,21 +45,20 @@ def _notes(runs: list[Run]) -> list[str]:
 
 
 def _parameters(runs: list[Run]) -> Table:
-    found = _of(runs, "portfolio-M20")
+    found, rows = _of(runs, "portfolio-M20"), [["paper", *_PARAMETERS]]
 
-    def column(run: Run, key: str) -> list[float]:
-        return [*run[key]["theta"], *run[key]["psi"]]
+    def row(label: str, values: Any) -> list[str]:
+        return [label, *(fixed(value, 4) for value in values)]
 
-    rows = [
-        [
-            name,
-            f"{column(found[0], 'true_parameters')[index]:.4f}" if found else "-",
-            spread([column(run, "parameters")[index] for run in found], decimals=4),
-            _PARAMETERS[index],
-        ]
-        for index, name in enumerate(NAMES)
-    ]
-    return Table("The portfolio's parameters, with M = 20", ["", "true", "ours", "paper"], rows, tuple(_notes(found)))
+    if found:
+        true, ours = (
+            np.array([run[key]["theta"] + run[key]["psi"] for run in found])
+            for key in ("true_parameters", "parameters")
+        )
+        rows = [row("true", true[0]), *rows, row("ours", np.median(ours, axis=0))]
+        rows += [row("lowest", ours.min(axis=0)), row("highest", ours.max(axis=0))] * (len(found) > 1)
+    notes = [f"Ours is the median over {len(found)} seeds, with M = 20."] * (len(found) > 1)
+    return Table("The portfolio's parameters", ["", *NAMES], rows, tuple(notes))
 
 
 def _sensitivity(runs: list[Run]) -> Table:

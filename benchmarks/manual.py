@@ -1,0 +1,29 @@
+"""Make the tables of the manual and the README from the raw figures: `python benchmarks/manual.py`."""
+
+import re
+from pathlib import Path
+
+import learning_tables
+import raw
+
+PAGES = (raw.ROOT / "README.md", raw.ROOT / "docs" / "results.md")
+_BLOCK = re.compile(r"<!-- (?P<name>[^\n]+?) -->\n.*?<!-- end -->", re.DOTALL)
+
+
+def filled_pages() -> dict[Path, str]:
+    """Each page, with what stands between `<!-- name -->` and `<!-- end -->` made anew."""
+    blocks = learning_tables.blocks()
+
+    def fill(found: re.Match[str]) -> str:
+        return f"<!-- {found['name']} -->\n\n{blocks[found['name']]}\n<!-- end -->"
+
+    return {path: _BLOCK.sub(fill, path.read_text()) for path in PAGES}
+
+
+def write() -> None:
+    for path, page in filled_pages().items():
+        path.write_text(page)
+
+
+if __name__ == "__main__":
+    write()

@@ -1,0 +1,171 @@
+"""Search a baseline's settings with Optuna: `python benchmarks/search.py ppo`.
+
+Each finished trial adds a line to the raw figures, and a stopped search goes on from those. It ends by printing the
+best settings, which are the defaults in `mf_agents/baselines/settings.py`.
+"""
+
+import argparse
+import functools
+import math
+import statistics
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import optuna
+import raw
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.trial import TrialState
+
+import mf_envs
+from mf_agents import Baseline, DivergenceError
+from mf_envs.registry import make_problem
+
+TRIALS = {"ppo": 40, "sac": 40, "a2c": 12, "td3": 12}
+BUDGET, SEED = 1_000_000, 100  # the comparison's budget, and none of its seeds
+TASKS = (
+    ("PriceImpact-v0", "mfc"),
+    ("SystemicRisk-v0", "mfg"),
+    ("CrowdAversion-v0", "mfg"),
+    ("Congestion-v0", "mfc"),
+    ("Savings-v0", "mfg"),
+    ("Kuramoto-v0", "mfc"),
+)
+_FIRST_TASKS = 3  # a trial that is behind the median after these stops there
+_SHARES = 1e-3, 10.0  # the least that a score resolves, and what a run that diverges counts as
+_EPISODES = {"CrowdAversion-v0": 4096}
+
+
+def _doubling(low: int, high: int) -> BaseDistribution:
+    """Powers of two, by their exponents, so that the sampler knows their order."""
+    return IntDistribution(low.bit_length() - 1, high.bit_length() - 1)
+
+
+def space(algo: str) -> dict[str, BaseDistribution]:
+    shared = {
+        "learning_rate": FloatDistribution(3e-4, 3e-2, log=True),
+        "action_scale": FloatDistribution(0.25, 4, log=True),
+        "num_envs": _doubling(32, 256),
+        "planners_cohort": _doubling(2, 32),
+        "width": _doubling(32, 128),
+        "minibatch": _doubling(128, 2048 if algo in ("ppo", "a2c") else 1024),
+    }
+    if algo in ("ppo", "a2c"):
+        own = {"epochs": CategoricalDistribution([2, 4, 8]), "clip_range": FloatDistribution(0.05, 0.4, log=True)}
+        return shared | {"gae_lambda": FloatDistribution(0, 0.98)} | (own if algo == "ppo" else {})
+    shared |= {"transitions_per_update": _doubling(64, 512), "buffer_size": _doubling(2**14, 2**20)}
+    shared |= {"tau": FloatDistribution(0.005, 0.5, log=True)}
+    return shared | ({"action_noise": FloatDistribution(0.1, 1, log=True)} if algo == "td3" else {})
+
+
+def first_guesses(algo: str) -> list[dict[str, Any]]:
+    """Settings that were found by hand."""
+    shared = {"action_scale": 1.0, "num_envs": 128, "planners_cohort": 4, "width": 64}
+    on_policy = shared | {"minibatch": 1024, "gae_lambda": 0.9}
+    ppo = on_policy | {"learning_rate": 0.003, "epochs": 4, "clip_range": 0.2}
+    off_policy = shared | {"minibatch": 512, "transitions_per_update": 128, "buffer_size": 2**18, "tau": 0.1}
+    return {
+        "ppo": [ppo, ppo | {"minibatch": 256, "learning_rate": 0.01}],
+        "a2c": [on_policy | {"learning_rate": 0.001}],
+        "sac": [off_policy | {"learning_rate": 0.005}],
+        "td3": [off_policy | {"learning_rate": 0.001, "action_noise": 0.3}],
+    }[algo]
+
+
+def to_settings(algo: str, point: dict[str, Any]) -> dict[str, Any]:
+    """Two digits are all that a default should have, so two are what a trial runs with."""
+    kinds = space(algo)
+    return {
+        name: 2**value if isinstance(kinds[name], IntDistribution) else type(value)(float(f"{value:.2g}"))
+        for name, value in point.items()
+    }
+
+
+def to_point(algo: str, settings: dict[str, Any]) -> dict[str, Any]:
+    kinds = space(algo)
+    return {
+        name: value.bit_length() - 1 if isinstance(kinds[name], IntDistribution) else value
+        for name, value in settings.items()
+    }
+
+
+def _gap(env: str, objective: str, policy: Any) -> float | None:
+    score = mf_envs.evaluate(env, policy, seed=SEED, episodes=_EPISODES.get(env))
+    return score.regret if objective == "mfc" else score.exploitability
+
+
+@functools.cache
+def _whole_gap(env: str, objective: str) -> Any:
+    width = make_problem(env).action_dim
+    return _gap(env, objective, lambda observations: np.zeros((len(observations), width)))
+
+
+def measure(algo: str, chosen: dict[str, Any], env: str, objective: str) -> tuple[float, float]:
+    """The share of the gap between doing nothing and the truth that is left, and the seconds of training."""
+    settings = dict(chosen)
+    planners_cohort = settings.pop("planners_cohort")
+    settings["cohort_size"] = planners_cohort if objective == "mfc" else settings["num_envs"]
+    agent = Baseline(env, objective, algo=algo, seed=SEED, settings=settings)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the score says how it went
+        try:
+            gap = _gap(env, objective, agent.learn(BUDGET))
+        except DivergenceError:
+            gap = None
+    # A policy that strays far off the solver's grid has no gap either.
+    return _SHARES[1] if gap is None else gap / _whole_gap(env, objective), agent.seconds
+
+
+def loss(shares: list[float]) -> float:
+    """The logarithm of their geometric mean."""
+    return statistics.fmean(math.log(min(max(share, _SHARES[0]), _SHARES[1])) for share in shares)
+
+
+def resumed_study(algo: str, rows: list[raw.Row]) -> optuna.Study:
+    startup = TRIALS[algo] // 4
+    study = optuna.create_study(
+        sampler=optuna.samplers.TPESampler(seed=len(rows), n_startup_trials=startup, multivariate=True),
+        pruner=optuna.pruners.MedianPruner(n_startup_trials=4),
+    )
+    for row in rows:
+        is_whole = len(row["shares"]) == len(TASKS)
+        trial = optuna.trial.create_trial(
+            state=TrialState.COMPLETE if is_whole else TrialState.PRUNED,
+            value=loss(row["shares"]) if is_whole else None,
+            params=to_point(algo, row["settings"]),
+            distributions=space(algo),
+            intermediate_values={0: loss(row["shares"][:_FIRST_TASKS])},
+        )
+        study.add_trial(trial)
+    for guess in first_guesses(algo)[len(rows) :]:
+        study.enqueue_trial(to_point(algo, guess))
+    return study
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("algo", choices=TRIALS)
+    parser.add_argument("--figures", type=Path, default=raw.RESULTS / "search.jsonl", help="the raw figures")
+    options = parser.parse_args()
+    algo, made_by = options.algo, {"commit": raw.commit(), "command": f"python benchmarks/search.py {options.algo}"}
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+    while len(rows := [row for row in raw.read(options.figures) if row["algo"] == algo]) < TRIALS[algo]:
+        trial = resumed_study(algo, rows).ask(space(algo))
+        settings, shares, seconds = to_settings(algo, trial.params), [], 0.0
+        for task in TASKS:
+            share, spent = measure(algo, settings, *task)
+            shares, seconds = [*shares, share], seconds + spent
+            if len(shares) == _FIRST_TASKS:
+                trial.report(loss(shares), 0)
+                if trial.should_prune():
+                    break
+        row = {"algo": algo, "trial": len(rows), "settings": settings, "shares": shares, "seconds": seconds}
+        raw.append(options.figures, row | made_by)
+        print(f"{len(rows) + 1} of {TRIALS[algo]}: {math.exp(loss(shares)):.2%} on {len(shares)} tasks", flush=True)
+    print(min((row for row in rows if len(row["shares"]) == len(TASKS)), key=lambda row: loss(row["shares"])))
+
+
+if __name__ == "__main__":
+    main()

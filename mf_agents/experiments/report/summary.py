@@ -1,0 +1,92 @@
+"""One figure over many tasks: the share of the gap between doing nothing and the truth that is left.
+
+The interquartile mean and its bootstrap follow Agarwal et al., "Deep reinforcement learning at the edge of the
+statistical precipice" (2021). Problems are resampled too, since the question is how another one would go.
+"""
+
+import statistics
+
+import numpy as np
+
+from mf_agents.experiments.report.panels import Panel
+from mf_agents.experiments.report.tasks import fairness_notes
+from mf_agents.experiments.spread import bracketed, spread
+from mf_agents.experiments.tables import Table
+from mf_envs.interface import Array
+
+_RESAMPLES = 2000
+_CLEAR_GAP = 4  # standard errors
+_METHOD = (
+    "A run's share is its exploitability in a game, or its regret as a planner, over that of doing nothing. Each "
+    "figure is the mean of the middle half of the runs' shares. In brackets is its 95% bootstrap interval, over "
+    "problems and then seeds. The worst task, the best in each, and the seconds go by medians."
+)
+
+
+def with_a_gap(panels: list[Panel]) -> list[Panel]:
+    """Those where every score has a truth, and doing nothing is clearly short of it."""
+
+    def has_gap(panel: Panel) -> bool:
+        known = all(each["final"][panel.measure] is not None for found in panel.finished().values() for each in found)
+        idle = panel.idle()
+        return known and idle is not None and idle[panel.measure] > _CLEAR_GAP * panel.error(idle)
+
+    return [panel for panel in panels if has_gap(panel)]
+
+
+def shares(panel: Panel, algo: str) -> Array:
+    """One for each seed. A failure must not flatter, so it counts as the worst run there, and at least as idle."""
+    whole = (panel.idle() or {})[panel.measure]
+    found = {name: [each["final"][panel.measure] / whole for each in runs] for name, runs in panel.learners().items()}
+    worst = max([1.0, *(share for each in found.values() for share in each)])
+    return np.array(found[algo] + [worst] * (panel.seeds(algo) - len(found[algo])))
+
+
+def middle_mean(values: Array) -> float:
+    cut = len(values) // 4
+    return float(np.sort(values)[cut : len(values) - cut].mean())
+
+
+def share_left(panels: list[Panel], algo: str) -> tuple[float, float, float]:
+    """The figure, and the ends of its interval."""
+    problems: dict[str, list[Array]] = {}
+    for panel in panels:
+        problems.setdefault(panel.env, []).append(shares(panel, algo))
+    groups, rng = list(problems.values()), np.random.default_rng(0)
+
+    def resampled() -> float:
+        tasks = [task for index in rng.integers(len(groups), size=len(groups)) for task in groups[index]]
+        return middle_mean(np.concatenate([task[rng.integers(len(task), size=len(task))] for task in tasks]))
+
+    low, high = np.quantile([resampled() for _ in range(_RESAMPLES)], [0.025, 0.975])
+    return middle_mean(np.concatenate([task for group in groups for task in group])), float(low), float(high)
+
+
+def leader(panel: Panel) -> str:
+    return min(panel.learners(), key=lambda algo: float(np.median(shares(panel, algo))))
+
+
+def summary_table(panels: list[Panel]) -> Table | None:
+    """None with fewer than two problems to sum up."""
+    counted = with_a_gap(panels)
+    if len({panel.env for panel in counted}) < 2:
+        return None
+    groups = {"games": [p for p in counted if p.objective == "mfg"]}
+    groups["planners"] = [p for p in counted if p.objective == "mfc"]
+    groups = {"all tasks": counted} | (groups if all(groups.values()) else {})
+    rows, leads = [], {algo: [p.title for p in counted if leader(p) == algo] for algo in counted[0].learners()}
+    for algo, led in leads.items():
+        found = (share_left(group, algo) for group in groups.values())
+        figures = [bracketed(100 * share, 100 * low, 100 * high) for share, low, high in found]
+        worst = max(float(np.median(shares(panel, algo))) for panel in counted)
+        seconds = [result["final"]["seconds"] for panel in counted for result in panel.learners()[algo]]
+        cost = spread([statistics.median(seconds)] if seconds else [])
+        rows.append([algo, *figures, spread([100 * worst]), f"{len(led)} of {len(counted)}", cost])
+    first = max(leads, key=lambda algo: len(leads[algo]))
+    notes = [f"{algo} is best on: {'; '.join(led)}." for algo, led in leads.items() if led and algo != first]
+    if any("error" in outcome.result for panel in counted for outcome in panel.outcomes):
+        notes.append("A failed run counts as the worst of its task, and at least as doing nothing.")
+    if left_out := [panel.title for panel in panels if not any(panel is each for each in counted)]:
+        notes.append(f"Left out, with no truth or no clear gap to it: {'; '.join(left_out)}.")
+    header = ["algorithm", *groups, "worst task", "best in", "seconds"]
+    return Table("The share of the gap that is left, in %", header, rows, (_METHOD, *notes, *fairness_notes(counted)))

@@ -1,0 +1,80 @@
+"""The table of one problem and objective, and what must be said under it."""
+
+import statistics
+
+from mf_agents.baselines.settings import planners_handicap
+from mf_agents.experiments.report.panels import Panel
+from mf_agents.experiments.spread import decimals_for, fixed, spread
+from mf_agents.experiments.tables import Table, number
+from mf_agents.experiments.trial import IDLE
+
+SAME_BUDGET = 0.02
+_DIGITS = {"exploitability": 2, "regret": 2, "reward": 4}
+
+
+def task_table(panel: Panel) -> Table:
+    measures = list(dict.fromkeys([panel.measure, *_DIGITS]))
+    rows, notes = [], []
+    if panel.truth:
+        true = {"regret": panel.truths_regret, "exploitability": panel.truth.exploitability}
+        figures = true | {"reward": panel.truth.reward}
+        rows.append(["truth", *(spread([figures[name]], _DIGITS[name]) for name in measures), "-", "-", "-"])
+        if (panel.truth.error or 0) >= 1e-5:
+            notes.append(f"The solver puts the error of its reward at {number(panel.truth.error, 2)}.")
+    for algo, results in panel.finished().items():
+        finals = [result["final"] for result in results]
+        row = [algo if algo == IDLE or all(final["includes_entropy"] for final in finals) else f"{algo} (no density)"]
+        row += [spread([final[name] for final in finals], _DIGITS[name]) for name in measures]
+        for name in ("transitions", "seconds"):
+            cost = statistics.median(final[name] for final in finals) if finals and algo != IDLE else None
+            row.append("-" if cost is None else fixed(cost, decimals_for(cost, 2)))
+        rows.append([*row, "-" if algo == IDLE else f"{len(finals)} of {panel.seeds(algo)}"])
+    if error := max((panel.error(each["final"]) for found in panel.learners().values() for each in found), default=0):
+        notes.append(f"The standard error of one seed's {panel.measure} is at most {spread([error])}.")
+    notes += [*fairness_notes([panel]), *_trials_notes(panel)]
+    return Table(panel.title, ["algorithm", *measures, "transitions", "seconds", "seeds"], rows, tuple(notes))
+
+
+def fairness_notes(panels: list[Panel]) -> list[str]:
+    """Runs that failed, budgets and objectives that differ, and the baselines' handicap as planners."""
+    notes: list[str] = []
+    cohorts: dict[tuple[str, int], None] = {}
+    for panel in panels:
+        place, spent = f"{panel.title}: " * (len(panels) > 1), {}
+        for algo, seed, result in panel.outcomes:
+            if "error" in result:
+                notes.append(f"{place}Failed: {algo}, seed {seed}. {result['error']}")
+            elif algo != IDLE:
+                spent[algo, result["final"]["transitions"]] = result["final"]["transitions"]
+            if "planners_cohort" in result:
+                cohorts[algo, result["planners_cohort"]] = None
+        if spent and min(spent.values()) < (1 - SAME_BUDGET) * max(spent.values()):
+            each = "; ".join(f"{algo} {count:,}" for algo, count in spent)
+            notes.append(f"{place}The transitions played differ by more than {SAME_BUDGET:.0%}: {each}.")
+    finals = [each["final"] for panel in panels for found in panel.learners().values() for each in found]
+    if not all(final["includes_entropy"] for final in finals):
+        notes.append("A policy with no density is scored with no entropy term, unlike the truth, so it can pass it.")
+    return notes + [planners_handicap(list(cohorts))] * bool(cohorts)
+
+
+def _trials_notes(panel: Panel) -> list[str]:
+    """What the trials' scores and training had to say, and whether they ran on the same libraries."""
+    seeds: dict[tuple[str, str], list[str]] = {}
+    versions: dict[str, set[str]] = {}
+    for algo, seed, result in panel.outcomes:
+        for note in result.get("notes", ()):
+            seeds.setdefault((algo, note), []).append(str(seed))
+        for library, version in result.get("versions", {}).items():
+            versions.setdefault(library, set()).add(version)
+    # What every algorithm's score says is about the problem or its truth.
+    algos = [algo for algo, results in panel.finished().items() if results]
+    common = [note for _, note in seeds if len(algos) > 1 and all((algo, note) in seeds for algo in algos)]
+    notes = list(dict.fromkeys([*(panel.truth.notes if panel.truth else ()), *common]))
+    notes += [
+        f"{algo}, seed{'s' * (len(ours) > 1)} {', '.join(ours)}: {note}"
+        for (algo, note), ours in seeds.items()
+        if note not in notes
+    ]
+    if mixed := [f"{library} ({', '.join(sorted(seen))})" for library, seen in versions.items() if len(seen) > 1]:
+        notes.append(f"These trials ran on different versions of {' and '.join(mixed)}. For one set, use a new --out.")
+    return notes
