@@ -11,11 +11,7 @@ OBJECTIVES = {"mfg": "game", "mfc": "planner"}
 def blocks() -> dict[str, str]:
     rows = raw.read(raw.RESULTS / "learning.jsonl")
     rows.sort(key=lambda row: (row["case"], row["seed"], row["budget"] or 0))
-    return {"full runs": markdown(_full_runs(rows)), "short runs": markdown(_short_runs(rows))}
-
-
-def markdown(lines: list[list[str]]) -> str:
-    return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+    return {"full runs": raw.markdown(_full_runs(rows)), "short runs": raw.markdown(_short_runs(rows))}
 
 
 def _figure(value: float) -> str:
@@ -35,7 +31,7 @@ def _groups(rows: list[Row], short: bool) -> list[tuple[list[str], list[Row]]]:
 
 
 def _full_runs(rows: list[Row]) -> list[list[str]]:
-    lines = [["Problem", "Objective", "Median", "Target", "Each seed, from 0", "Largest error", "Seconds"], ["---"] * 7]
+    lines = [["Problem", "Objective", "Median", "Target", "Each seed, from 0", "Largest error", "Seconds"]]
     for names, group in _groups(rows, short=False):
         median, target = statistics.median(row["gap"] for row in group), group[0]["target"]
         errors = [row["stderr"] for row in group if row["stderr"] is not None]
@@ -53,7 +49,7 @@ def _full_runs(rows: list[Row]) -> list[list[str]]:
 
 
 def _short_runs(rows: list[Row]) -> list[list[str]]:
-    lines = [["Problem", "Objective", "Before learning", "After so many transitions"], ["---"] * 4]
+    lines = [["Problem", "Objective", "Before learning", "After so many transitions"]]
     for names, group in _groups(rows, short=True):
         ends = "; ".join(f"{row['budget']:,}: {_gap(row)}" for row in group)
         lines.append([*names, _figure(group[0]["start"]), ends])

@@ -27,6 +27,11 @@ def append(path: Path, row: Row, digits: int = 4) -> None:
         print(json.dumps(rounded(row)), file=file)
 
 
+def markdown(lines: list[list[str]]) -> str:
+    """A table whose first line is its header. Its cells are Markdown already."""
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in (lines[0], ["---"] * len(lines[0]), *lines[1:]))
+
+
 def commit() -> str:
     describe = ["git", "-C", str(ROOT), "describe", "--always", "--dirty"]
     return subprocess.run(describe, capture_output=True, text=True).stdout.strip()

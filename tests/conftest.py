@@ -1,5 +1,6 @@
 import contextlib
 import dataclasses
+import gc
 import os
 import subprocess
 import sys
@@ -32,6 +33,18 @@ def own_cache_and_one_thread(tmp_path_factory):
     os.environ["OMP_NUM_THREADS"] = "1"
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """By now torch's many objects are there for good, and collecting garbage need not walk them again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture
+def in_this_process(monkeypatch):
+    """For tests of what jobs give, and not of how they are shared out. A worker takes seconds to start."""
+    monkeypatch.setattr("mf_agents.experiments.scheduling._locally", lambda run, jobs, _: ((j, run(j)) for j in jobs))
 
 
 @pytest.fixture

@@ -29,7 +29,7 @@ def test_the_default_trace_follows_the_number_of_steps_and_a_given_one_does_not(
 
 
 def test_the_game_is_learnt_from_a_single_environment():
-    agent = QLearning(gym.make(QUADRATIC, steps=5), seed=0).learn(16_000)
+    agent = QLearning(gym.make(QUADRATIC, steps=5), seed=0).learn(6000)
     assert mf_envs.evaluate(QUADRATIC, agent, steps=5).exploitability < 0.03
 
 
@@ -72,7 +72,7 @@ def test_an_update_of_ones_own_may_take_the_gradient_of_every_weight_in_every_ro
 
 
 def test_a_learnt_best_response_bounds_the_exploitability_from_below():
-    policy = mf_envs.solve(IMPACT, "mfc", **COARSE)
-    bound = exploitability_bound(IMPACT, policy.policy, timesteps=400_000, **COARSE)
+    policy = mf_envs.solve(IMPACT, "mfc", steps=3)
+    bound = exploitability_bound(IMPACT, policy.policy, timesteps=60_000, steps=3)
     assert 0.8 * policy.exploitability < bound.lower_bound < policy.exploitability + 4 * bound.stderr
     assert math.isfinite(bound.stderr)

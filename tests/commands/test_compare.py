@@ -139,7 +139,7 @@ def test_an_edit_that_no_short_play_would_meet_changes_the_fingerprint(tmp_path,
     assert len(digests) == 2
 
 
-def test_stored_trials_of_built_in_code_stay_and_the_table_says_what_qualifies_them(mfq, tmp_path):
+def test_stored_trials_of_built_in_code_stay_and_the_table_says_what_qualifies_them(mfq, in_this_process, tmp_path):
     (tmp_path / "out" / "results.csv").mkdir(parents=True)  # as if a spreadsheet held it
     job = [*JOB[:4], "--timesteps", "100", *JOB[6:-1], "--algos", "sac", "--seeds", "1", "--out", "out"]
     code, output, errors = mfq(*job)
@@ -150,7 +150,7 @@ def test_stored_trials_of_built_in_code_stay_and_the_table_says_what_qualifies_t
     assert "different versions of torch (" in mfq(*job)[1]
 
 
-def test_a_stored_trial_of_the_earlier_q_learner_stays_and_is_marked(mfq, tmp_path):
+def test_a_stored_trial_of_the_earlier_q_learner_stays_and_is_marked(mfq, in_this_process, tmp_path):
     job = [*JOB[:4], "--timesteps", "600", *JOB[6:-1], "--algos", "q", "--seeds", "1", "--out", "out"]
     assert "earlier release" not in mfq(*job)[1]
     (path,) = (path for path in (tmp_path / "out" / "trials").iterdir() if '"algo": "q"' in path.read_text())

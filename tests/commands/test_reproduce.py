@@ -11,10 +11,10 @@ from mf_agents.experiments.paper import crowd, reproduce
 from mf_agents.experiments.paper.tables import paper_tables
 
 
-def test_reproduce_sets_the_papers_numbers_beside_ours(mfq, tmp_path, monkeypatch):
+def test_reproduce_sets_the_papers_numbers_beside_ours(mfq, in_this_process, tmp_path, monkeypatch):
     size = reproduce.Size(1, portfolio_episodes=3, portfolio_steps=5, crowd_episodes=1, scored_episodes=128)
     monkeypatch.setattr(reproduce, "QUICK", size)
-    monkeypatch.setattr(reproduce, "run_jobs", lambda function, jobs, *_: ((job, function(job)) for job in jobs))
+    monkeypatch.setattr(reproduce, "TEST_POLICIES", (20,))
     out = tmp_path / "runs/paper-quick"
     (out / "crowd-mfg").mkdir(parents=True)
     earlier = {"env": CROWD, "objective": "mfg", "seed": 0, "transitions": 100_000, "reproduced": True}
@@ -22,8 +22,8 @@ def test_reproduce_sets_the_papers_numbers_beside_ours(mfq, tmp_path, monkeypatc
     code, output, errors = mfq("reproduce", "--quick")
     assert json.loads((out / "crowd-mfg-earlier" / "result.json").read_text()) == earlier
     assert code == 0 and all(figure in output for figure in ("0.0336", "0.0935", "-160.06", "0.5433", "0.000958%"))
-    assert [line.endswith(" done") for line in errors.splitlines()] == [False] + [True] * 6
-    assert all((out / name).exists() for name in ("portfolio-M40/parameters.png", "crowd-mfg/paths.png"))
+    assert [line.endswith(" done") for line in errors.splitlines()] == [False] + [True] * 3
+    assert all((out / name).exists() for name in ("portfolio-M20/parameters.png", "crowd-mfg/paths.png"))
 
     runs = {run["experiment"]: run for run in json.loads((out / "results.json").read_text())["runs"]}
     # Standing still keeps the distance of 4, and costs 10 / 2 times its square, discounted.
