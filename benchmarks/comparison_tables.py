@@ -1,0 +1,82 @@
+"""From the raw figures of `mfq compare` to the manual's tables and pictures."""
+
+import dataclasses
+import statistics
+from pathlib import Path
+
+import raw
+from matplotlib.figure import Figure
+
+from mf_agents.experiments.report.curves import COSTS, draw_curves
+from mf_agents.experiments.report.panels import Outcome, Panel
+from mf_agents.experiments.report.summary import leader, summary_table
+from mf_agents.experiments.report.tasks import fairness_notes
+from mf_agents.experiments.spread import spread
+from mf_agents.experiments.trial import IDLE
+from mf_envs.registry import problem_ids
+
+_ORDER = ("q", "ppo", "sac", IDLE)
+
+
+def panels(name: str) -> list[Panel]:
+    """A trial that failed has no line, so it is known by its absence."""
+    rows = {
+        tuple(row["trial"][key] for key in ("env", "objective", "algo", "seed")): row | {"final": row["curve"][-1]}
+        for row in raw.read(raw.RESULTS / f"{name}.jsonl")
+    }
+    envs, _, algos, seeds = (set(column) for column in zip(*rows, strict=True))
+    runs = [(algo, seed) for algo in _ORDER[:-1] if algo in algos for seed in sorted(seeds)]
+    return [
+        Panel(
+            env,
+            objective,
+            [Outcome(*run, rows.get((env, objective, *run), {"error": "It has no result."})) for run in runs]
+            + [Outcome(IDLE, 0, rows[env, "mfg", IDLE, 0])],
+        )
+        for env in problem_ids()
+        if env in envs
+        for objective in ("mfg", "mfc")
+    ]
+
+
+def blocks() -> dict[str, str]:
+    every = panels("comparison")
+    summary = summary_table(every)
+    assert summary
+    return {
+        "summary": summary.markdown_body(),
+        "short summary": dataclasses.replace(summary, notes=summary.notes[1:]).markdown_body(),
+        "each task": _tasks(every),
+        "longer crowd": _tasks(panels("crowd")),
+    }
+
+
+def _tasks(tasks: list[Panel]) -> str:
+    lines, spent = [["Task", *tasks[0].learners(), "Doing nothing", "Largest error", "Seconds"]], []
+    for panel in tasks:
+        cells, seconds, errors = [], [], []
+        for algo, results in panel.learners().items():
+            finals = [result["final"] for result in results]
+            text = spread([final[panel.measure] for final in finals])
+            warned = sum(any(note.startswith("Do not trust") for note in result["notes"]) for result in results)
+            cells.append((f"**{text}**" if algo == leader(panel) else text) + f", {warned} warned" * bool(warned))
+            seconds.append(f"{statistics.median(final['seconds'] for final in finals):.0f}" if finals else "-")
+            errors += map(panel.error, finals)
+            spent += [final["transitions"] for final in finals]
+        idle = spread([(panel.idle() or {})[panel.measure]])
+        lines.append([panel.title.replace("-v0", ""), *cells, idle, spread([max(errors)], 1), ", ".join(seconds)])
+    notes = [f"Every run played from {min(spent):,} to {max(spent):,} transitions.", *fairness_notes(tasks)]
+    return f"{raw.markdown(lines)}\n{' '.join(notes)}\n"
+
+
+def draw(folder: Path) -> None:
+    for cost in COSTS:
+        figure = Figure(figsize=(12, 11.5), layout="constrained")
+        for axes, panel in zip(figure.subplots(5, 4).flat, panels("comparison"), strict=True):
+            draw_curves(axes, panel, cost)
+            axes.set_title(panel.title.replace("-v0", ""), fontsize=10)
+            axes.set_xlabel("")
+        figure.supxlabel(cost)
+        figure.supylabel("a game's exploitability, or a planner's regret")
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+        figure.savefig(folder / f"against-{cost}.png", dpi=80)
