@@ -15,7 +15,7 @@ from mf_agents.experiments.spread import spread
 from mf_agents.experiments.trial import IDLE
 from mf_envs.registry import problem_ids
 
-_ORDER = ("q", "ppo", "sac", IDLE)
+_ORDER = ("q", "ppo", "sac")
 
 
 def panels(name: str) -> list[Panel]:
@@ -25,7 +25,7 @@ def panels(name: str) -> list[Panel]:
         for row in raw.read(raw.RESULTS / f"{name}.jsonl")
     }
     envs, _, algos, seeds = (set(column) for column in zip(*rows, strict=True))
-    runs = [(algo, seed) for algo in _ORDER[:-1] if algo in algos for seed in sorted(seeds)]
+    runs = [(algo, seed) for algo in _ORDER if algo in algos for seed in sorted(seeds)]
     return [
         Panel(
             env,

@@ -46,9 +46,10 @@ class ActionScale:
         share = torch.as_tensor(self.share, dtype=torch.float32)
         start = torch.as_tensor((2 * self.start - self.low - self.high) / (self.high - self.low), dtype=torch.float32)
         gain = share / (1 - start**2)  # over the slope of tanh there
+        centre, log_gain = start.atanh(), gain.log()
 
         def to_squash(_: nn.Module, __: Any, outputs: Tensor) -> Tensor:
-            return start.atanh() + gain * outputs
+            return centre + gain * outputs
 
         def to_units(_: nn.Module, inputs: tuple[Tensor]) -> Tensor:
             observations, actions = inputs[0].tensor_split([-len(share)], dim=1)
@@ -56,7 +57,7 @@ class ActionScale:
 
         if hasattr(model.actor, "log_std"):  # SAC
             model.actor.mu.register_forward_hook(to_squash)
-            model.actor.log_std.register_forward_hook(lambda _, __, outputs: outputs + gain.log())
+            model.actor.log_std.register_forward_hook(lambda _, __, outputs: outputs + log_gain)
             model.actor.action_dist = _DensityInUnits(share)
         else:
             for actor in (model.actor, model.actor_target):

@@ -1,11 +1,13 @@
 """Run jobs side by side: in local processes, or on a Dask cluster. Jobs and results travel by value."""
 
+import contextlib
 import multiprocessing
 import os
 import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
@@ -51,6 +53,16 @@ def announced(
                 line = f"{count} of {total}, after {tqdm.format_interval(elapsed)}: {name(job)} {ending}"
                 print(line, file=sys.stderr, flush=True)
             yield job, result
+
+
+@contextlib.contextmanager
+def warnings_as_notes() -> Iterator[list[str]]:
+    """A job's warnings belong under its table, not in a worker's log. The list fills as the block ends."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield notes
+    notes.extend(dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning))
 
 
 def _start_worker() -> None:

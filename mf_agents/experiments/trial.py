@@ -5,7 +5,6 @@ import hashlib
 import json
 import re
 import time
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +17,7 @@ from mf_agents.agents.loading import build
 from mf_agents.baselines.settings import DEFAULT_BUDGETS, agents_that_fill, default_settings
 from mf_agents.common.learner import one_thread
 from mf_agents.experiments.fingerprint import fingerprint
+from mf_agents.experiments.scheduling import warnings_as_notes
 from mf_agents.runs.config import RunConfig
 from mf_agents.runs.folder import library_versions
 from mf_envs.registry import make_problem
@@ -70,10 +70,9 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     for module in trial.imports:
         import_user_module(module)
     code = fingerprint(trial.env, trial.parameters, trial.algo, in_worker=True)
-    with warnings.catch_warnings(record=True) as caught:  # they belong under the table, not in a worker's log
-        warnings.simplefilter("always", UserWarning)
+    with warnings_as_notes() as warned:
         curve, notes = _play(trial)
-    notes += [str(warning.message) for warning in caught if warning.category is UserWarning]
+    notes += warned
     is_handicapped = trial.algo in DEFAULT_BUDGETS and trial.objective == "mfc"
     return ({"planners_cohort": default_settings(trial.algo, "mfc").cohort_size} if is_handicapped else {}) | {
         "versions": library_versions(),

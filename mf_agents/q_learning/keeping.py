@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from mf_agents.common.learner import State
+from mf_agents.common.means import trimmed_mean
 from mf_envs.interface import Array, PublicRecord
 
 # Falls below the recent level, in spreads of the agents' returns.
@@ -35,7 +36,7 @@ class Safeguard:
 
     def accepts(self, returns: Array, parameters: State) -> bool:
         """Say whether to learn from the round that these parameters played."""
-        reward, (low, high) = _trimmed_mean(returns), np.quantile(returns, [0.16, 0.84])
+        reward, (low, high) = trimmed_mean(returns, _TRIMMED), np.quantile(returns, [0.16, 0.84])
         spread, fall = float(high - low) / 2, 0.0
         if self._level is None:
             self._level, self.spread = reward, spread
@@ -134,10 +135,3 @@ class Peak:
     def load_state_dict(self, state: State) -> None:
         self.parameters, self.returned_to, self._late = state["parameters"], state["returned_to"], list(state["late"])
         self._first, self._level, self._highest = state["levels"]
-
-
-def _trimmed_mean(values: Array) -> float:
-    """As in `scipy.stats`, whose import would add a second to the start of every command."""
-    first = int(_TRIMMED * values.size)
-    last = values.size - first - 1
-    return float(np.partition(values.ravel(), (first, last))[first : last + 1].mean())

@@ -15,7 +15,7 @@ from mf_agents.experiments.paper import crowd
 from mf_agents.experiments.paper.tables import NO_CONTROL, TEST_POLICIES, paper_tables
 from mf_agents.experiments.plots import plot_run
 from mf_agents.experiments.portfolio_truth import PortfolioTruth
-from mf_agents.experiments.scheduling import announced, run_jobs
+from mf_agents.experiments.scheduling import announced, run_jobs, warnings_as_notes
 from mf_agents.experiments.tables import Table
 from mf_agents.q_learning.models.portfolio import START_THETA
 from mf_agents.runs.config import RunConfig
@@ -65,9 +65,7 @@ def reproduce(
         for name, config in _experiments(size, each).items()
     ]
     with locked(out):
-        for job in jobs:
-            _check_is_ours(job, quick)
-        results = {job.folder: found for job in jobs if (found := _finished(job.folder))}
+        results = {job.folder: found for job in jobs if (found := _stored_result(job, quick))}
         missing = sorted((job for job in jobs if job.folder not in results), key=lambda job: job.config.env != CROWD)
         failures = []
         for job, result in announced(run_jobs(_run, missing, workers, None), len(missing), lambda job: job.folder.name):
@@ -107,7 +105,8 @@ def _experiments(size: Size, seed: int) -> dict[str, RunConfig]:
     }
 
 
-def _check_is_ours(job: _Job, quick: bool) -> None:
+def _stored_result(job: _Job, quick: bool) -> dict[str, Any] | None:
+    """None if the job has yet to finish. A folder that holds another run is refused."""
     if done := _finished(job.folder):
         stored = {name: done.get(name) for name in ("env", "objective", "seed")}
         stored["timesteps"] = done.get("transitions")
@@ -115,14 +114,16 @@ def _check_is_ours(job: _Job, quick: bool) -> None:
         config = RunFolder(job.folder).read()["config"]
         stored = {name: config.get(name) for name in ("env", "objective", "preset", "seed", "timesteps")}
     else:
-        return
+        return None
     differences = [name for name, value in stored.items() if value != getattr(job.config, name)]
     full_size = _experiments(FULL, 0)[job.experiment].timesteps or 0
     if quick and differences == ["timesteps"] and stored["timesteps"] == full_size // _EARLIER_QUICK:
         aside = job.folder.rename(job.folder.with_name(f"{job.folder.name}-earlier"))
         warn(f"An earlier release's quick run was of another size. It has moved to {aside}.")
-    elif differences:
+        return None
+    if differences:
         raise ValueError(f"{job.folder} holds a run with another seed or size. Choose another --out.")
+    return done
 
 
 def _finished(folder: Path) -> dict[str, Any] | None:
@@ -145,8 +146,7 @@ def _no_control(folder: Path, episodes: int) -> dict[str, Any]:
 
 def _run(job: _Job) -> dict[str, Any]:
     options = training.Options(score=False)
-    with warnings.catch_warnings(record=True) as caught:  # they belong under the table, not in a worker's log
-        warnings.simplefilter("always", UserWarning)
+    with warnings_as_notes() as notes:
         warnings.filterwarnings("ignore", "An estimate that averages")  # it is the paper's choice, not the user's
         if RunFolder(job.folder).is_taken():
             result = training.resume(job.folder, options)
@@ -163,7 +163,6 @@ def _run(job: _Job) -> dict[str, Any]:
             plot_run(agent, job.folder, score)
         else:
             result["first_value_rmse"] = PortfolioTruth(job.config.parameters).value_rmse(START_THETA)
-    notes = list(dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning))
     result |= {"notes": notes, "versions": library_versions(), "reproduced": True}
     RunFolder(job.folder).write_result(result)
     return result

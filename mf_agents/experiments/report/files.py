@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mf_agents.experiments.report.curves import LEGEND, curves_figure, shown_measure
-from mf_agents.experiments.report.panels import Panel
+from mf_agents.experiments.report.panels import Panel, versions_seen
 from mf_agents.experiments.report.summary import summary_table
 from mf_agents.experiments.report.tasks import task_table
 from mf_agents.experiments.spread import explain_spread
@@ -63,11 +63,8 @@ def write_report(panels: list[Panel], out: Path, command: str) -> tuple[list[Tab
 
 
 def _versions(panels: list[Panel]) -> str:
-    seen: dict[str, set[str]] = {}
-    for outcome in (outcome for panel in panels for outcome in panel.outcomes):
-        for library, version in outcome.result.get("versions", {}).items():
-            seen.setdefault(library, set()).add(version)
-    return ", ".join(f"{library} {' and '.join(sorted(versions))}" for library, versions in seen.items())
+    seen = versions_seen(outcome for panel in panels for outcome in panel.outcomes)
+    return ", ".join(f"{library} {' and '.join(versions)}" for library, versions in seen.items())
 
 
 def _page(

@@ -1,5 +1,6 @@
 """The results of one problem and objective, as the tables and the curves read them."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from mf_agents.experiments.trial import IDLE
@@ -12,6 +13,15 @@ class Outcome(NamedTuple):
     algo: str
     seed: int
     result: dict[str, Any]  # "final" and "curve", or "error"
+
+
+def versions_seen(outcomes: Iterable[Outcome]) -> dict[str, list[str]]:
+    """For each library, every version that any of these ran on."""
+    seen: dict[str, set[str]] = {}
+    for outcome in outcomes:
+        for library, version in outcome.result.get("versions", {}).items():
+            seen.setdefault(library, set()).add(version)
+    return {library: sorted(versions) for library, versions in seen.items()}
 
 
 class Panel(NamedTuple):

@@ -8,6 +8,7 @@ import statistics
 
 import numpy as np
 
+from mf_agents.common.means import trimmed_mean
 from mf_agents.experiments.report.panels import Panel
 from mf_agents.experiments.report.tasks import fairness_notes
 from mf_agents.experiments.spread import bracketed, spread
@@ -43,8 +44,7 @@ def shares(panel: Panel, algo: str) -> Array:
 
 
 def middle_mean(values: Array) -> float:
-    cut = len(values) // 4
-    return float(np.sort(values)[cut : len(values) - cut].mean())
+    return trimmed_mean(values, 0.25)
 
 
 def share_left(panels: list[Panel], algo: str) -> tuple[float, float, float]:

@@ -3,8 +3,8 @@
 import statistics
 
 from mf_agents.baselines.settings import planners_handicap
-from mf_agents.experiments.report.panels import Panel
-from mf_agents.experiments.spread import decimals_for, fixed, spread
+from mf_agents.experiments.report.panels import Panel, versions_seen
+from mf_agents.experiments.spread import spread
 from mf_agents.experiments.tables import Table, number
 from mf_agents.experiments.trial import IDLE
 
@@ -27,7 +27,7 @@ def task_table(panel: Panel) -> Table:
         row += [spread([final[name] for final in finals], _DIGITS[name]) for name in measures]
         for name in ("transitions", "seconds"):
             cost = statistics.median(final[name] for final in finals) if finals and algo != IDLE else None
-            row.append("-" if cost is None else fixed(cost, decimals_for(cost, 2)))
+            row.append(spread([cost]))
         rows.append([*row, "-" if algo == IDLE else f"{len(finals)} of {panel.seeds(algo)}"])
     if error := max((panel.error(each["final"]) for found in panel.learners().values() for each in found), default=0):
         notes.append(f"The standard error of one seed's {panel.measure} is at most {spread([error])}.")
@@ -60,12 +60,9 @@ def fairness_notes(panels: list[Panel]) -> list[str]:
 def _trials_notes(panel: Panel) -> list[str]:
     """What the trials' scores and training had to say, and whether they ran on the same libraries."""
     seeds: dict[tuple[str, str], list[str]] = {}
-    versions: dict[str, set[str]] = {}
     for algo, seed, result in panel.outcomes:
         for note in result.get("notes", ()):
             seeds.setdefault((algo, note), []).append(str(seed))
-        for library, version in result.get("versions", {}).items():
-            versions.setdefault(library, set()).add(version)
     # What every algorithm's score says is about the problem or its truth.
     algos = [algo for algo, results in panel.finished().items() if results]
     common = [note for _, note in seeds if len(algos) > 1 and all((algo, note) in seeds for algo in algos)]
@@ -75,6 +72,7 @@ def _trials_notes(panel: Panel) -> list[str]:
         for (algo, note), ours in seeds.items()
         if note not in notes
     ]
-    if mixed := [f"{library} ({', '.join(sorted(seen))})" for library, seen in versions.items() if len(seen) > 1]:
+    versions = versions_seen(panel.outcomes)
+    if mixed := [f"{library} ({', '.join(seen)})" for library, seen in versions.items() if len(seen) > 1]:
         notes.append(f"These trials ran on different versions of {' and '.join(mixed)}. For one set, use a new --out.")
     return notes
