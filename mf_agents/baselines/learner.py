@@ -14,7 +14,7 @@ import torch
 from gymnasium.spaces import Box
 from stable_baselines3 import A2C, PPO, SAC, TD3
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.noise import ActionNoise
+from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecNormalize
 
 from mf_agents.baselines.action_scale import ActionScale
@@ -45,14 +45,6 @@ def _own_randomness(seed: int) -> Iterator[None]:
         finally:
             np.random.set_state(before[0])  # noqa: NPY002
             random.setstate(before[1])
-
-
-class _Noise(ActionNoise):
-    def __init__(self, stds: Array) -> None:
-        self._stds = stds
-
-    def __call__(self) -> Array:
-        return np.random.normal(0, self._stds)  # noqa: NPY002
 
 
 class BaselineLearner:
@@ -118,7 +110,7 @@ class BaselineLearner:
                 share = self._scale.share
                 smoothing = float(settings.action_noise * share.min())  # TD3 takes one for all coordinates
                 options |= {"target_policy_noise": smoothing, "target_noise_clip": 5 * smoothing}
-                return TD3(**options, action_noise=_Noise(settings.action_noise * share))
+                return TD3(**options, action_noise=NormalActionNoise(0 * share, settings.action_noise * share))
             # An agent's own entropy is one share of its cohort's mean, like its own reward.
             return SAC(
                 **options,
