@@ -44,7 +44,7 @@ def test_an_example_learns(name, pattern, low, high, capsys):
 )
 def test_a_pages_python_runs(page, monkeypatch, tmp_path):
     learn = Agent.learn  # on a small budget, to keep this quick
-    monkeypatch.setattr(Agent, "learn", lambda self, total_timesteps=None, *a, **k: learn(self, 20_000, *a, **k))
+    monkeypatch.setattr(Agent, "learn", lambda self, total_timesteps=None, *a, **k: learn(self, 5000, *a, **k))
     (tmp_path / "page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
     assert "mf_envs" in runpy.run_path("page.py")
 

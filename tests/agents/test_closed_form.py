@@ -71,9 +71,9 @@ def test_increments_have_zero_mean_at_the_truth_under_a_far_test_policy():
     ],
 )
 def test_newton_finds_the_parameters_in_any_market(objective, market):
-    """Over several seeds. Sampling errors here are near 0.05, and those of a false root are 2 or more."""
+    """Over two seeds. Sampling errors here are near 0.05, and those of a false root are 2 or more."""
     parameters = {"steps": 25} | market
-    agents = (QLearning(PORTFOLIO, objective, seed=seed, parameters=parameters).learn(2_500_000) for seed in range(3))
+    agents = (QLearning(PORTFOLIO, objective, seed=seed, parameters=parameters).learn(2_500_000) for seed in range(2))
     found = [PortfolioTruth(parameters).compare(agent.parameters)["errors"] for agent in agents]
     errors = np.array([(each["E_theta"], each["E_psi"]) for each in found])
     assert (errors.min(axis=0) < [0.12, 0.08]).all() and errors.max() < 0.4

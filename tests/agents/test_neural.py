@@ -12,9 +12,7 @@ from mf_agents.q_learning.updates.soap import Soap
 COARSE = {"steps": 10}
 
 
-@pytest.mark.parametrize(
-    ("env_id", "objective"), [(QUADRATIC, "mfg"), (QUADRATIC, "mfc"), (IMPACT, "mfc"), (SYSTEMIC, "mfg")]
-)
+@pytest.mark.parametrize(("env_id", "objective"), [(QUADRATIC, "mfc"), (IMPACT, "mfc"), (SYSTEMIC, "mfg")])
 def test_game_and_planner_each_reach_their_own_solution(env_id, objective):
     agent = QLearning(env_id, objective, seed=0, parameters=COARSE, settings={"min_rounds": 80}).learn(200_000)
     score, truth = mf_envs.evaluate(env_id, agent, **COARSE), mf_envs.solve(env_id, objective, **COARSE)

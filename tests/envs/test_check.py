@@ -99,8 +99,8 @@ def test_a_built_in_problem_passes_as_a_users_would(register, env_id):
 
 
 def test_the_report_says_why_there_is_no_truth(register):
-    report = mf_envs.check_problem(FLOCKING, dimension=2)
+    report = mf_envs.check_problem(FLOCKING, dimension=2, steps=3)
     assert not report.has_truth and "6 coordinates" in report.truth
-    assert mf_envs.check_problem(FLOCKING, dimension=2, range_decay=0).has_truth
+    assert mf_envs.check_problem(FLOCKING, dimension=2, steps=3, range_decay=0).has_truth
     one_by_one = shaking(lambda x, rng: np.array([[rng.normal(0, 1 + abs(row[0]))] for row in x]))
     assert "cannot read the law" in mf_envs.check_problem(register(own_problem(steps=1, **one_by_one))).truth
