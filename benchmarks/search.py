@@ -22,6 +22,7 @@ import mf_envs
 from mf_agents import Baseline, DivergenceError
 from mf_envs.registry import make_problem
 
+FIGURES = raw.RESULTS / "search.jsonl"
 TRIALS = {"ppo": 40, "sac": 40, "a2c": 12, "td3": 12}
 BUDGET, SEED = 1_000_000, 100  # the comparison's budget, and none of its seeds
 TASKS = (
@@ -122,6 +123,14 @@ def loss(shares: list[float]) -> float:
     return statistics.fmean(math.log(min(max(share, _SHARES[0]), _SHARES[1])) for share in shares)
 
 
+def trials(algo: str, figures: Path = FIGURES) -> list[raw.Row]:
+    return [row for row in raw.read(figures) if row["algo"] == algo]
+
+
+def best(rows: list[raw.Row]) -> raw.Row:
+    return min((row for row in rows if len(row["shares"]) == len(TASKS)), key=lambda row: loss(row["shares"]))
+
+
 def resumed_study(algo: str, rows: list[raw.Row]) -> optuna.Study:
     startup = TRIALS[algo] // 4
     study = optuna.create_study(
@@ -146,12 +155,12 @@ def resumed_study(algo: str, rows: list[raw.Row]) -> optuna.Study:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("algo", choices=TRIALS)
-    parser.add_argument("--figures", type=Path, default=raw.RESULTS / "search.jsonl", help="the raw figures")
+    parser.add_argument("--figures", type=Path, default=FIGURES, help="the raw figures")
     options = parser.parse_args()
     algo, made_by = options.algo, {"commit": raw.commit(), "command": f"python benchmarks/search.py {options.algo}"}
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
-    while len(rows := [row for row in raw.read(options.figures) if row["algo"] == algo]) < TRIALS[algo]:
+    while len(rows := trials(algo, options.figures)) < TRIALS[algo]:
         trial = resumed_study(algo, rows).ask(space(algo))
         settings, shares, seconds = to_settings(algo, trial.params), [], 0.0
         for task in TASKS:
@@ -164,7 +173,7 @@ def main() -> None:
         row = {"algo": algo, "trial": len(rows), "settings": settings, "shares": shares, "seconds": seconds}
         raw.append(options.figures, row | made_by)
         print(f"{len(rows) + 1} of {TRIALS[algo]}: {math.exp(loss(shares)):.2%} on {len(shares)} tasks", flush=True)
-    print(min((row for row in rows if len(row["shares"]) == len(TASKS)), key=lambda row: loss(row["shares"])))
+    print(best(rows))
 
 
 if __name__ == "__main__":
