@@ -55,11 +55,12 @@ def _tasks(tasks: list[Panel]) -> str:
     lines, spent = [["Task", *tasks[0].learners(), "Doing nothing", "Largest error", "Seconds"]], []
     for panel in tasks:
         cells, seconds, errors = [], [], []
+        ahead = leader(panel)
         for algo, results in panel.learners().items():
             finals = [result["final"] for result in results]
             text = spread([final[panel.measure] for final in finals])
             warned = sum(any(note.startswith("Do not trust") for note in result["notes"]) for result in results)
-            cells.append((f"**{text}**" if algo == leader(panel) else text) + f", {warned} warned" * bool(warned))
+            cells.append((f"**{text}**" if algo == ahead else text) + f", {warned} warned" * bool(warned))
             seconds.append(f"{statistics.median(final['seconds'] for final in finals):.0f}" if finals else "-")
             errors += map(panel.error, finals)
             spent += [final["transitions"] for final in finals]
@@ -70,9 +71,10 @@ def _tasks(tasks: list[Panel]) -> str:
 
 
 def draw(folder: Path) -> None:
+    every = panels("comparison")
     for cost in COSTS:
         figure = Figure(figsize=(12, 11.5), layout="constrained")
-        for axes, panel in zip(figure.subplots(5, 4).flat, panels("comparison"), strict=True):
+        for axes, panel in zip(figure.subplots(5, 4).flat, every, strict=True):
             draw_curves(axes, panel, cost)
             axes.set_title(panel.title.replace("-v0", ""), fontsize=10)
             axes.set_xlabel("")

@@ -127,8 +127,12 @@ def trials(algo: str, figures: Path = FIGURES) -> list[raw.Row]:
     return [row for row in raw.read(figures) if row["algo"] == algo]
 
 
+def is_whole(row: raw.Row) -> bool:
+    return len(row["shares"]) == len(TASKS)
+
+
 def best(rows: list[raw.Row]) -> raw.Row:
-    return min((row for row in rows if len(row["shares"]) == len(TASKS)), key=lambda row: loss(row["shares"]))
+    return min(filter(is_whole, rows), key=lambda row: loss(row["shares"]))
 
 
 def resumed_study(algo: str, rows: list[raw.Row]) -> optuna.Study:
@@ -138,10 +142,9 @@ def resumed_study(algo: str, rows: list[raw.Row]) -> optuna.Study:
         pruner=optuna.pruners.MedianPruner(n_startup_trials=4),
     )
     for row in rows:
-        is_whole = len(row["shares"]) == len(TASKS)
         trial = optuna.trial.create_trial(
-            state=TrialState.COMPLETE if is_whole else TrialState.PRUNED,
-            value=loss(row["shares"]) if is_whole else None,
+            state=TrialState.COMPLETE if is_whole(row) else TrialState.PRUNED,
+            value=loss(row["shares"]) if is_whole(row) else None,
             params=to_point(algo, row["settings"]),
             distributions=space(algo),
             intermediate_values={0: loss(row["shares"][:_FIRST_TASKS])},

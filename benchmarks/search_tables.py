@@ -1,6 +1,5 @@
 """From the search's raw figures, and the defaults that it chose, to the manual's tables."""
 
-import dataclasses
 import math
 
 import raw
@@ -9,7 +8,6 @@ import search
 from mf_agents.baselines.settings import default_settings, unused_settings
 from mf_agents.experiments.spread import spread
 
-_ORDER = ("ppo", "sac", "a2c", "td3")
 _MEANINGS = {
     "cohort_size": ", in a game",
     "action_scale": ": the first policy's deviation",
@@ -23,26 +21,28 @@ def blocks() -> dict[str, str]:
 
 def _search() -> str:
     lines = [["Algorithm", "Trials", "Stopped early", "Hours of training", "Left by hand, %", "Left by the best, %"]]
-    for algo in _ORDER:
+    for algo in search.TRIALS:
         rows = search.trials(algo)
         by_hand = min(search.loss(row["shares"]) for row in rows[: len(search.first_guesses(algo))])
         shares = (spread([100 * math.exp(loss)]) for loss in (by_hand, search.loss(search.best(rows)["shares"])))
-        stopped = sum(len(row["shares"]) < len(search.TASKS) for row in rows)
+        stopped = sum(not search.is_whole(row) for row in rows)
         hours = sum(row["seconds"] for row in rows) / 3600
         lines.append([algo, str(len(rows)), str(stopped), f"{hours:.1f}", *shares])
     return raw.markdown(lines)
 
 
+def _defaults(algo: str) -> dict[str, float]:
+    left_out = {*unused_settings(algo), "action_unit", "action_range"}
+    return {name: value for name, value in vars(default_settings(algo, "mfg")).items() if name not in left_out}
+
+
 def _settings() -> str:
-    columns = [
-        {name: value for name, value in dataclasses.asdict(default_settings(algo, "mfg")).items() if name not in unused}
-        for algo, unused in zip(_ORDER, map(unused_settings, _ORDER), strict=True)
-    ]
-    names = dict.fromkeys(name for column in columns for name in column if name not in ("action_unit", "action_range"))
-    lines = [["Setting", *map(str.upper, _ORDER)]]
-    for name in names:
+    columns = [_defaults(algo) for algo in search.TRIALS]
+    lines = [["Setting", *map(str.upper, search.TRIALS)]]
+    for name in dict.fromkeys(name for column in columns for name in column):
         values = (f"{column[name]:,}" if name in column else "" for column in columns)
         lines.append([f"`{name}`{_MEANINGS.get(name, '')}", *values])
         if name == "cohort_size":
-            lines.append(["the same, for a planner", *(str(default_settings(a, "mfc").cohort_size) for a in _ORDER)])
+            sizes = (str(default_settings(algo, "mfc").cohort_size) for algo in search.TRIALS)
+            lines.append(["the same, for a planner", *sizes])
     return raw.markdown(lines)
