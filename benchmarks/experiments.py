@@ -20,7 +20,7 @@ COMMANDS = {
     "comparison": f"compare {' '.join(problem_ids())} --seeds 3 --timesteps 1e6 --out runs/comparison",
     "crowd": "compare CrowdAversion-v0 --algos q,ppo --seeds 3 --timesteps 6e6 --out runs/crowd",
 }
-_ADDED = ("file", "commit", "command")
+_ADDED = ("file", "commit", "command", "processor")
 
 
 def restore(folder: Path, figures: Path) -> None:
@@ -48,7 +48,7 @@ def main() -> None:
     parser.add_argument("--jobs", default="2", help="runs at a time, with one thread each")
     options = parser.parse_args()
     places = raw.ROOT / "runs" / options.name, options.results / f"{options.name}.jsonl"
-    made_by = {"commit": raw.commit(), "command": f"mfq {COMMANDS[options.name]}"}
+    made_by = raw.made_by(f"mfq {COMMANDS[options.name]}")
     restore(*places)
     command = [sys.executable, "-m", "mf_agents.cli", *COMMANDS[options.name].split(), "--workers", options.jobs]
     with subprocess.Popen(command, cwd=raw.ROOT) as process:

@@ -28,11 +28,11 @@ def main() -> None:
         for run in (*learning_cases.full_runs(), *learning_cases.short_runs(), *learning_cases.varied_runs())
         if options.only in json.dumps(run.key) and not any(run.key.items() <= row.items() for row in done)
     ]
-    commit = raw.commit()
+    made_by = raw.made_by("python benchmarks/learning.py")
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=1) as pool:
         for count, row in enumerate(pool.imap_unordered(learning_cases.measure, runs), 1):
-            raw.append(path, row | {"commit": commit})
+            raw.append(path, row | made_by)
             print(f"{count} of {len(runs)}: {row['case']}, {row['objective']}: {row['gap']:.2g}", flush=True)
     if not options.figures:
         manual.write()

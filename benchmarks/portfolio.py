@@ -31,13 +31,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--figures", type=Path, default=raw.RESULTS / "portfolio.jsonl", help="the raw figures")
     path = parser.parse_args().figures
-    done, commit = [(row["market"], row["seed"]) for row in raw.read(path)], raw.commit()
+    done = [(row["market"], row["seed"]) for row in raw.read(path)]
+    made_by = raw.made_by("python benchmarks/portfolio.py")
     for market, budget, seeds in CASES:
         truth = PortfolioTruth(market)
         for seed in (seed for seed in range(seeds) if (market, seed) not in done):
             agent = QLearning("MeanVariancePortfolio-v0", seed=seed, parameters=market).learn(budget)
             row = {"market": market, "seed": seed, "transitions": agent.transitions, "seconds": agent.seconds}
-            raw.append(path, row | truth.compare(agent.parameters)["errors"] | {"commit": commit})
+            raw.append(path, row | truth.compare(agent.parameters)["errors"] | made_by)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
-"""The raw figures in `results/`: one line of JSON for each finished run, with the commit that made it."""
+"""The raw figures in `results/`: one line of JSON for each finished run, with the commit and the command that made it."""
 
 import json
+import platform
+import re
 import subprocess
 from pathlib import Path
 from typing import Any
@@ -32,6 +34,14 @@ def markdown(lines: list[list[str]]) -> str:
     return "".join(f"| {' | '.join(cells)} |\n" for cells in (lines[0], ["---"] * len(lines[0]), *lines[1:]))
 
 
-def commit() -> str:
+def made_by(command: str) -> Row:
+    """An experiment may go on from another commit or machine, so each of its lines names its own."""
     describe = ["git", "-C", str(ROOT), "describe", "--always", "--dirty"]
-    return subprocess.run(describe, capture_output=True, text=True).stdout.strip()
+    commit = subprocess.run(describe, capture_output=True, text=True).stdout.strip()
+    return {"commit": commit, "command": command, "processor": _processor()}
+
+
+def _processor() -> str:
+    details = Path("/proc/cpuinfo")  # on Linux, platform.processor() does not name the model
+    found = re.search(r"model name\s*: (.+)", details.read_text()) if details.exists() else None
+    return found[1] if found else platform.processor()

@@ -160,7 +160,7 @@ def main() -> None:
     parser.add_argument("algo", choices=TRIALS)
     parser.add_argument("--figures", type=Path, default=FIGURES, help="the raw figures")
     options = parser.parse_args()
-    algo, made_by = options.algo, {"commit": raw.commit(), "command": f"python benchmarks/search.py {options.algo}"}
+    algo, made_by = options.algo, raw.made_by(f"python benchmarks/search.py {options.algo}")
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
     while len(rows := trials(algo, options.figures)) < TRIALS[algo]:
