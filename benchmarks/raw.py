@@ -1,4 +1,4 @@
-"""The raw figures in `results/`: one line of JSON for each finished run, with the commit and the command that made it."""
+"""The raw figures in `results/`: a line of JSON for each finished run, with the commit and command that made it."""
 
 import json
 import platform

@@ -1,7 +1,7 @@
 """Search a baseline's settings with Optuna: `python benchmarks/search.py ppo`.
 
-Each finished trial adds a line to the raw figures, and a stopped search goes on from those. It ends by printing the
-best settings, which are the defaults in `mf_agents/baselines/settings.py`.
+Each finished trial adds a line to the raw figures, and a stopped search goes on from those. The best of many trials
+is partly the luckiest, so the best few then play again on another seed. It ends by printing the winner over both.
 """
 
 import argparse
@@ -24,7 +24,8 @@ from mf_envs.registry import make_problem
 
 FIGURES = raw.RESULTS / "search.jsonl"
 TRIALS = {"ppo": 40, "sac": 40, "a2c": 12, "td3": 12}
-BUDGET, SEED = 1_000_000, 100  # the comparison's budget, and none of its seeds
+FINALISTS = {"ppo": 3, "sac": 3, "a2c": 2, "td3": 2}
+BUDGET, SEED, FINALS_SEED = 1_000_000, 100, 101  # the comparison's budget, and none of its seeds
 TASKS = (
     ("PriceImpact-v0", "mfc"),
     ("SystemicRisk-v0", "mfg"),
@@ -102,12 +103,15 @@ def _whole_gap(env: str, objective: str) -> Any:
     return _gap(env, objective, lambda observations: np.zeros((len(observations), width)))
 
 
-def measure(algo: str, chosen: dict[str, Any], env: str, objective: str) -> tuple[float, float]:
+def for_objective(chosen: dict[str, Any], objective: str) -> dict[str, Any]:
+    """A game has no use for small cohorts, so all its agents share one."""
+    settings = {name: value for name, value in chosen.items() if name != "planners_cohort"}
+    return settings | {"cohort_size": chosen["planners_cohort" if objective == "mfc" else "num_envs"]}
+
+
+def measure(algo: str, chosen: dict[str, Any], env: str, objective: str, seed: int) -> tuple[float, float]:
     """The share of the gap between doing nothing and the truth that is left, and the seconds of training."""
-    settings = dict(chosen)
-    planners_cohort = settings.pop("planners_cohort")
-    settings["cohort_size"] = planners_cohort if objective == "mfc" else settings["num_envs"]
-    agent = Baseline(env, objective, algo=algo, seed=SEED, settings=settings)
+    agent = Baseline(env, objective, algo=algo, seed=seed, settings=for_objective(chosen, objective))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the score says how it went
         try:
@@ -123,16 +127,22 @@ def loss(shares: list[float]) -> float:
     return statistics.fmean(math.log(min(max(share, _SHARES[0]), _SHARES[1])) for share in shares)
 
 
-def trials(algo: str, figures: Path = FIGURES) -> list[raw.Row]:
-    return [row for row in raw.read(figures) if row["algo"] == algo]
+def trials(algo: str, figures: Path = FIGURES, seed: int = SEED) -> list[raw.Row]:
+    return [row for row in raw.read(figures) if (row["algo"], row.get("seed", SEED)) == (algo, seed)]
 
 
 def is_whole(row: raw.Row) -> bool:
     return len(row["shares"]) == len(TASKS)
 
 
-def best(rows: list[raw.Row]) -> raw.Row:
-    return min(filter(is_whole, rows), key=lambda row: loss(row["shares"]))
+def finalists(algo: str, figures: Path = FIGURES) -> list[raw.Row]:
+    return sorted(filter(is_whole, trials(algo, figures)), key=lambda row: loss(row["shares"]))[: FINALISTS[algo]]
+
+
+def winner(algo: str, figures: Path = FIGURES) -> raw.Row:
+    """Its line on the second seed."""
+    first = trials(algo, figures)
+    return min(trials(algo, figures, FINALS_SEED), key=lambda row: loss(first[row["trial"]]["shares"] + row["shares"]))
 
 
 def resumed_study(algo: str, rows: list[raw.Row]) -> optuna.Study:
@@ -155,28 +165,40 @@ def resumed_study(algo: str, rows: list[raw.Row]) -> optuna.Study:
     return study
 
 
+def play(algo: str, settings: dict[str, Any], seed: int, trial: optuna.Trial | None = None) -> raw.Row:
+    shares, seconds = [], 0.0
+    for task in TASKS:
+        share, spent = measure(algo, settings, *task, seed)
+        shares, seconds = [*shares, share], seconds + spent
+        if trial and len(shares) == _FIRST_TASKS:
+            trial.report(loss(shares), 0)
+            if trial.should_prune():
+                break
+    return {"seed": seed, "settings": settings, "shares": shares, "seconds": seconds}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("algo", choices=TRIALS)
     parser.add_argument("--figures", type=Path, default=FIGURES, help="the raw figures")
     options = parser.parse_args()
-    algo, made_by = options.algo, raw.made_by(f"python benchmarks/search.py {options.algo}")
+    algo, figures, made_by = options.algo, options.figures, raw.made_by(f"python benchmarks/search.py {options.algo}")
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
-    while len(rows := trials(algo, options.figures)) < TRIALS[algo]:
+
+    def keep(number: int, row: raw.Row) -> None:
+        raw.append(figures, {"algo": algo, "trial": number} | row | made_by)
+        left = f"{math.exp(loss(row['shares'])):.2%} left on {len(row['shares'])} tasks"
+        print(f"{number + 1} of {TRIALS[algo]}, seed {row['seed']}: {left}", flush=True)
+
+    while len(rows := trials(algo, figures)) < TRIALS[algo]:
         trial = resumed_study(algo, rows).ask(space(algo))
-        settings, shares, seconds = to_settings(algo, trial.params), [], 0.0
-        for task in TASKS:
-            share, spent = measure(algo, settings, *task)
-            shares, seconds = [*shares, share], seconds + spent
-            if len(shares) == _FIRST_TASKS:
-                trial.report(loss(shares), 0)
-                if trial.should_prune():
-                    break
-        row = {"algo": algo, "trial": len(rows), "settings": settings, "shares": shares, "seconds": seconds}
-        raw.append(options.figures, row | made_by)
-        print(f"{len(rows) + 1} of {TRIALS[algo]}: {math.exp(loss(shares)):.2%} on {len(shares)} tasks", flush=True)
-    print(best(rows))
+        keep(len(rows), play(algo, to_settings(algo, trial.params), SEED, trial))
+    played_again = {row["trial"] for row in trials(algo, figures, FINALS_SEED)}
+    for row in finalists(algo, figures):
+        if row["trial"] not in played_again:
+            keep(row["trial"], play(algo, row["settings"], FINALS_SEED))
+    print(winner(algo, figures)["settings"])
 
 
 if __name__ == "__main__":

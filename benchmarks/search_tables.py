@@ -20,13 +20,14 @@ def blocks() -> dict[str, str]:
 
 
 def _search() -> str:
-    lines = [["Algorithm", "Trials", "Stopped early", "Hours of training", "Left by hand, %", "Left by the best, %"]]
+    lines = [["Algorithm", "Trials", "Stopped early", "Hours", "Set by hand", "The winner", "The winner, played again"]]
     for algo in search.TRIALS:
-        rows = search.trials(algo)
-        by_hand = min(search.loss(row["shares"]) for row in rows[: len(search.first_guesses(algo))])
-        shares = (spread([100 * math.exp(loss)]) for loss in (by_hand, search.loss(search.best(rows)["shares"])))
+        rows, winner = search.trials(algo), search.winner(algo)
+        by_hand = min(rows[: len(search.first_guesses(algo))], key=lambda row: search.loss(row["shares"]))
+        losses = (search.loss(row["shares"]) for row in (by_hand, rows[winner["trial"]], winner))
+        shares = (f"{spread([100 * math.exp(loss)])}%" for loss in losses)
         stopped = sum(not search.is_whole(row) for row in rows)
-        hours = sum(row["seconds"] for row in rows) / 3600
+        hours = sum(row["seconds"] for row in rows + search.trials(algo, seed=search.FINALS_SEED)) / 3600
         lines.append([algo, str(len(rows)), str(stopped), f"{hours:.1f}", *shares])
     return raw.markdown(lines)
 
