@@ -3,7 +3,9 @@
 import re
 from pathlib import Path
 
+import headline
 import learning_tables
+import paper_tables
 import raw
 
 PAGES = (raw.ROOT / "README.md", raw.ROOT / "docs" / "results.md")
@@ -12,7 +14,7 @@ _BLOCK = re.compile(r"<!-- (?P<name>[^\n]+?) -->\n.*?<!-- end -->", re.DOTALL)
 
 def filled_pages() -> dict[Path, str]:
     """Each page, with what stands between `<!-- name -->` and `<!-- end -->` made anew."""
-    blocks = learning_tables.blocks()
+    blocks = headline.blocks() | paper_tables.blocks() | learning_tables.blocks()
 
     def fill(found: re.Match[str]) -> str:
         return f"<!-- {found['name']} -->\n\n{blocks[found['name']]}\n<!-- end -->"

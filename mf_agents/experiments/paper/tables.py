@@ -13,7 +13,7 @@ NO_CONTROL = "crowd-no-control"
 
 # As printed in Wei, Yu and Yuan, arXiv:2407.04521.
 _PARAMETERS = ("0.1277", "-0.0974", "0.6669", "0.0336", "0.4950", "-0.1214")
-_ERRORS = {
+PRINTED_ERRORS = {
     5: ("0.3672", "0.2489", "0.065394"),
     10: ("0.0590", "0.1627", "0.012267"),
     20: ("0.0935", "0.1092", "0.007223"),
@@ -26,7 +26,7 @@ _CROWD = {
     NO_CONTROL: ("-350.34", "4.01", "49.61", "300.60", "0.00", "-"),
 }
 _CROWD_ROWS = ("reward", "final distance", "target cost", "crowd cost", "effort cost", "diagnostic gain, %")
-TEST_POLICIES = tuple(_ERRORS)
+TEST_POLICIES = tuple(PRINTED_ERRORS)
 
 
 def paper_tables(runs: list[Run]) -> list[Table]:
@@ -63,7 +63,7 @@ def _parameters(runs: list[Run]) -> Table:
 
 def _sensitivity(runs: list[Run]) -> Table:
     names, rows, found = ("E_theta", "E_psi", "value_rmse"), [], _of(runs, "portfolio")
-    for count, papers in _ERRORS.items():
+    for count, papers in PRINTED_ERRORS.items():
         errors = [run["errors"] for run in _of(runs, f"portfolio-M{count}")]
         ours = [spread([each[name] for each in errors], decimals=4) for name in names]
         rows.append([str(count), *(cell for pair in zip(ours, papers, strict=True) for cell in pair)])
