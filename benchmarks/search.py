@@ -58,6 +58,7 @@ def space(algo: str) -> dict[str, BaseDistribution]:
         return shared | {"gae_lambda": FloatDistribution(0, 0.98)} | (own if algo == "ppo" else {})
     shared |= {"transitions_per_update": _doubling(64, 512), "buffer_size": _doubling(2**14, 2**20)}
     shared |= {"tau": FloatDistribution(0.005, 0.5, log=True)}
+    shared |= {"actor_learning_rate": FloatDistribution(3e-5, 5e-3, log=True)}
     return shared | ({"action_noise": FloatDistribution(0.1, 1, log=True)} if algo == "td3" else {})
 
 
@@ -67,11 +68,14 @@ def first_guesses(algo: str) -> list[dict[str, Any]]:
     on_policy = shared | {"minibatch": 1024, "gae_lambda": 0.9}
     ppo = on_policy | {"learning_rate": 0.003, "epochs": 4, "clip_range": 0.2}
     off_policy = shared | {"minibatch": 512, "transitions_per_update": 128, "buffer_size": 2**18, "tau": 0.1}
+    slow_actor = off_policy | {"learning_rate": 0.006, "actor_learning_rate": 0.0001, "tau": 0.3, "minibatch": 256}
+    slow_actor |= {"action_scale": 1.9, "num_envs": 64, "width": 32}
+    td3 = {"action_noise": 0.3}
     return {
         "ppo": [ppo, ppo | {"minibatch": 256, "learning_rate": 0.01}],
         "a2c": [on_policy | {"learning_rate": 0.001}],
-        "sac": [off_policy | {"learning_rate": 0.005}],
-        "td3": [off_policy | {"learning_rate": 0.001, "action_noise": 0.3}],
+        "sac": [off_policy | {"learning_rate": 0.005, "actor_learning_rate": 0.005}, slow_actor],
+        "td3": [off_policy | td3 | {"learning_rate": 0.001, "actor_learning_rate": 0.001}, slow_actor | td3],
     }[algo]
 
 

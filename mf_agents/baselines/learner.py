@@ -15,6 +15,7 @@ from gymnasium.spaces import Box
 from stable_baselines3 import A2C, PPO, SAC, TD3
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.utils import update_learning_rate
 from stable_baselines3.common.vec_env import VecNormalize
 
 from mf_agents.baselines.action_scale import ActionScale
@@ -77,8 +78,9 @@ class BaselineLearner:
         )
         with _own_randomness(self._next_seed("weights")):
             self.model = self._build(algo, lanes)
-        if self._off_policy:
+        if isinstance(settings, OffPolicySettings):
             self._scale.fit_squashed(self.model)
+            self._slow_the_actor(min(settings.actor_learning_rate / settings.learning_rate, 1))
         else:
             self.model.policy.action_net.bias.data += torch.as_tensor(self._scale.start / self._unit).float()
         self.model.set_logger(Logger(None, []))
@@ -131,6 +133,14 @@ class BaselineLearner:
             n_epochs=settings.epochs,
             clip_range=settings.clip_range,
         )
+
+    def _slow_the_actor(self, share: float) -> None:
+        """An actor as fast as its critic chases the critic's guesses beyond the data, out to the limits."""
+
+        def set_rate(optimiser: torch.optim.Optimizer, *_: Any) -> None:
+            update_learning_rate(optimiser, share * self._rate)
+
+        self.model.actor.optimizer.register_step_pre_hook(set_rate)
 
     def _next_seed(self, purpose: str) -> int:
         """A resumed run has gone on to later rounds, so it replays no earlier noise."""

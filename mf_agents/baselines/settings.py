@@ -41,6 +41,7 @@ class OffPolicySettings:
     cohort_size: int = 64
     width: int = 64
     learning_rate: float = 5e-3
+    actor_learning_rate: float = 5e-3  # or `learning_rate`, if that is lower
     minibatch: int = 512
     transitions_per_update: int = 128
     buffer_size: int = 200_000

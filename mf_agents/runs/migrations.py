@@ -23,8 +23,8 @@ _HUMP_LOGITS_IN_2 = (0, -1, -2)  # equal humps of equal weight could never part
 def _to_format_2(state: State) -> State:
     """Format 2 has other default networks, keeps what the loop needs to undo a round, and rescales SAC and TD3."""
     config, learner = state["config"], state["learner"]
-    if config["algo"] in ("sac", "td3"):  # their networks took the whole reach for their unit
-        config["settings"]["action_unit"] = 1.0
+    if config["algo"] in ("sac", "td3"):  # their networks took the whole reach for their unit, and had one rate
+        config["settings"] |= {"action_unit": 1.0, "actor_learning_rate": config["settings"]["learning_rate"]}
     if config["algo"] != "q":
         return state
     good, best, update = learner.pop("good"), learner["best"], learner["update"]

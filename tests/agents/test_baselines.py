@@ -160,3 +160,16 @@ def test_a_baseline_starts_between_lopsided_limits(algo, tmp_path):
     actions = load(tmp_path / "run").sample(np.ones((2000, 3)), np.random.default_rng(0))[0]
     low, high = np.quantile(actions, [0.05, 0.95])
     assert 0.05 <= low < 0.25 < 0.4 < high <= 1
+
+
+@pytest.mark.parametrize("algo", ["sac", "td3"])
+@pytest.mark.parametrize(("asked", "expected"), [(1e-4, 1e-4), (0.5, 1e-2)])
+def test_the_actor_learns_at_the_lower_of_the_two_rates(algo, asked, expected):
+    """Adam's first step moves each weight by its rate, which is halved in the second round of two."""
+    settings = {"learning_rate": 1e-2, "actor_learning_rate": asked, "num_envs": 64}
+    settings |= {"transitions_per_update": 64 if algo == "sac" else 32}  # TD3's actor moves at every second update
+    agent = Baseline(IMPACT, algo=algo, seed=0, parameters={"steps": 1}, settings=settings)
+    weights = next(agent._learner.model.actor.parameters())
+    before = weights.detach().clone()
+    agent.learn(128)
+    assert (weights.detach() - before).abs().max().item() == pytest.approx(expected / 2, rel=0.01)
