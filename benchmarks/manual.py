@@ -7,14 +7,15 @@ import headline
 import learning_tables
 import paper_tables
 import raw
+import search_tables
 
-PAGES = (raw.ROOT / "README.md", raw.ROOT / "docs" / "results.md")
+PAGES = (raw.ROOT / "README.md", raw.ROOT / "docs" / "results.md", raw.ROOT / "docs" / "comparing.md")
 _BLOCK = re.compile(r"<!-- (?P<name>[^\n]+?) -->\n.*?<!-- end -->", re.DOTALL)
 
 
 def filled_pages() -> dict[Path, str]:
     """Each page, with what stands between `<!-- name -->` and `<!-- end -->` made anew."""
-    blocks = headline.blocks() | paper_tables.blocks() | learning_tables.blocks()
+    blocks = headline.blocks() | paper_tables.blocks() | learning_tables.blocks() | search_tables.blocks()
 
     def fill(found: re.Match[str]) -> str:
         return f"<!-- {found['name']} -->\n\n{blocks[found['name']]}\n<!-- end -->"

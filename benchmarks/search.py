@@ -1,7 +1,8 @@
 """Search a baseline's settings with Optuna: `python benchmarks/search.py ppo`.
 
 Each finished trial adds a line to the raw figures, and a stopped search goes on from those. The best of many trials
-is partly the luckiest, so the best few then play again on another seed. It ends by printing the winner over both.
+is partly the luckiest, so the best few then play again on another seed. It ends by printing the winner over both,
+which belongs in `mf_agents/baselines/settings.py`.
 """
 
 import argparse
@@ -36,6 +37,7 @@ TASKS = (
 )
 _FIRST_TASKS = 3  # a trial that is behind the median after these stops there
 _SHARES = 1e-3, 10.0  # the least that a score resolves, and what a run that diverges counts as
+_LEAST_WITHOUT_DENSITY = 0.03  # TD3 pays nothing for exploring, so it can beat the truth by about this much
 _EPISODES = {"CrowdAversion-v0": 4096}
 
 
@@ -126,9 +128,10 @@ def measure(algo: str, chosen: dict[str, Any], env: str, objective: str, seed: i
     return _SHARES[1] if gap is None else gap / _whole_gap(env, objective), agent.seconds
 
 
-def loss(shares: list[float]) -> float:
+def loss(algo: str, shares: list[float]) -> float:
     """The logarithm of their geometric mean."""
-    return statistics.fmean(math.log(min(max(share, _SHARES[0]), _SHARES[1])) for share in shares)
+    least = _LEAST_WITHOUT_DENSITY if algo == "td3" else _SHARES[0]
+    return statistics.fmean(math.log(min(max(share, least), _SHARES[1])) for share in shares)
 
 
 def trials(algo: str, figures: Path = FIGURES, seed: int = SEED) -> list[raw.Row]:
@@ -140,13 +143,15 @@ def is_whole(row: raw.Row) -> bool:
 
 
 def finalists(algo: str, figures: Path = FIGURES) -> list[raw.Row]:
-    return sorted(filter(is_whole, trials(algo, figures)), key=lambda row: loss(row["shares"]))[: FINALISTS[algo]]
+    whole = filter(is_whole, trials(algo, figures))
+    return sorted(whole, key=lambda row: loss(algo, row["shares"]))[: FINALISTS[algo]]
 
 
 def winner(algo: str, figures: Path = FIGURES) -> raw.Row:
     """Its line on the second seed."""
     first = trials(algo, figures)
-    return min(trials(algo, figures, FINALS_SEED), key=lambda row: loss(first[row["trial"]]["shares"] + row["shares"]))
+    second = trials(algo, figures, FINALS_SEED)
+    return min(second, key=lambda row: loss(algo, first[row["trial"]]["shares"] + row["shares"]))
 
 
 def resumed_study(algo: str, rows: list[raw.Row]) -> optuna.Study:
@@ -158,10 +163,10 @@ def resumed_study(algo: str, rows: list[raw.Row]) -> optuna.Study:
     for row in rows:
         trial = optuna.trial.create_trial(
             state=TrialState.COMPLETE if is_whole(row) else TrialState.PRUNED,
-            value=loss(row["shares"]) if is_whole(row) else None,
+            value=loss(algo, row["shares"]) if is_whole(row) else None,
             params=to_point(algo, row["settings"]),
             distributions=space(algo),
-            intermediate_values={0: loss(row["shares"][:_FIRST_TASKS])},
+            intermediate_values={0: loss(algo, row["shares"][:_FIRST_TASKS])},
         )
         study.add_trial(trial)
     for guess in first_guesses(algo)[len(rows) :]:
@@ -175,7 +180,7 @@ def play(algo: str, settings: dict[str, Any], seed: int, trial: optuna.Trial | N
         share, spent = measure(algo, settings, *task, seed)
         shares, seconds = [*shares, share], seconds + spent
         if trial and len(shares) == _FIRST_TASKS:
-            trial.report(loss(shares), 0)
+            trial.report(loss(algo, shares), 0)
             if trial.should_prune():
                 break
     return {"seed": seed, "settings": settings, "shares": shares, "seconds": seconds}
@@ -192,7 +197,7 @@ def main() -> None:
 
     def keep(number: int, row: raw.Row) -> None:
         raw.append(figures, {"algo": algo, "trial": number} | row | made_by)
-        left = f"{math.exp(loss(row['shares'])):.2%} left on {len(row['shares'])} tasks"
+        left = f"{math.exp(loss(algo, row['shares'])):.2%} left on {len(row['shares'])} tasks"
         print(f"{number + 1} of {TRIALS[algo]}, seed {row['seed']}: {left}", flush=True)
 
     while len(rows := trials(algo, figures)) < TRIALS[algo]:

@@ -20,11 +20,23 @@ def blocks() -> dict[str, str]:
 
 
 def _search() -> str:
-    lines = [["Algorithm", "Trials", "Stopped early", "Hours", "Set by hand", "The winner", "The winner, played again"]]
+    lines = [
+        [
+            "Algorithm",
+            "Trials",
+            "Stopped early",
+            "Hours",
+            "The best first guess",
+            "The winner",
+            "The winner, played again",
+        ]
+    ]
     for algo in search.TRIALS:
+        if len(search.trials(algo, seed=search.FINALS_SEED)) < search.FINALISTS[algo]:
+            continue  # it has no winner yet
         rows, winner = search.trials(algo), search.winner(algo)
-        by_hand = min(rows[: len(search.first_guesses(algo))], key=lambda row: search.loss(row["shares"]))
-        losses = (search.loss(row["shares"]) for row in (by_hand, rows[winner["trial"]], winner))
+        guessed = min(rows[: len(search.first_guesses(algo))], key=lambda row: search.loss(algo, row["shares"]))
+        losses = (search.loss(algo, row["shares"]) for row in (guessed, rows[winner["trial"]], winner))
         shares = (f"{spread([100 * math.exp(loss)])}%" for loss in losses)
         stopped = sum(not search.is_whole(row) for row in rows)
         hours = sum(row["seconds"] for row in rows + search.trials(algo, seed=search.FINALS_SEED)) / 3600

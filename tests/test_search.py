@@ -6,6 +6,8 @@ import sys
 import pytest
 from conftest import ROOT
 
+from mf_agents.baselines.settings import default_settings
+
 
 @pytest.fixture
 def search(monkeypatch):
@@ -40,3 +42,14 @@ def test_a_stopped_search_goes_on_and_a_lucky_trial_does_not_win(search, monkeyp
     played.clear()
     search.main()
     assert not played
+
+
+@pytest.mark.parametrize("algo", ["ppo", "a2c"])
+@pytest.mark.parametrize("objective", ["mfg", "mfc"])
+def test_the_defaults_are_the_winners(search, algo, objective):
+    won = search.for_objective(search.winner(algo)["settings"], objective)
+    assert {name: getattr(default_settings(algo, objective), name) for name in won} == won
+
+
+def test_td3_gains_nothing_by_scoring_past_the_truth(search):
+    assert search.loss("td3", [-0.001, 0.6]) > search.loss("td3", [0.01, 0.3])

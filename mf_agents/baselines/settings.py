@@ -18,15 +18,15 @@ class OnPolicySettings:
     """PPO and A2C. `action_scale` is the first standard deviation, or `action_unit` is, as a share of the bound."""
 
     num_envs: int = 128
-    cohort_size: int = 64
+    cohort_size: int = 128
     width: int = 64
-    learning_rate: float = 3e-3
-    action_scale: float = 1.0
+    learning_rate: float = 0.0016
+    action_scale: float = 3.1
     action_unit: float = 0.0
     gae_lambda: float = 0.9
-    minibatch: int = 1024  # A2C: the transitions in each update
+    minibatch: int = 256  # A2C: the transitions in each update
     epochs: int = 4
-    clip_range: float = 0.2
+    clip_range: float = 0.28
 
     may_be_zero: ClassVar = ("gae_lambda", "action_unit")
     shares: ClassVar = ("gae_lambda", "action_unit")
@@ -58,18 +58,21 @@ class OffPolicySettings:
 
 BaselineSettings = OnPolicySettings | OffPolicySettings
 
+# These are the winners of `benchmarks/search.py`.
 _GAME: dict[str, BaselineSettings] = {
     "ppo": OnPolicySettings(),
-    "a2c": OnPolicySettings(learning_rate=1e-3),
+    "a2c": OnPolicySettings(
+        num_envs=32, cohort_size=32, width=128, learning_rate=0.0044, action_scale=2.9, gae_lambda=0.61, minibatch=1024
+    ),
     "sac": OffPolicySettings(),
     "td3": OffPolicySettings(learning_rate=1e-3),
 }
 # One agent's share of a cohort's mean reward drowns in a large cohort.
-_PLANNERS_COHORT = 4
+_PLANNERS_COHORT = {"ppo": 2, "a2c": 4, "sac": 4, "td3": 4}
 
 
 def default_settings(algo: str, objective: str) -> BaselineSettings:
-    return replace(_GAME[algo], cohort_size=_PLANNERS_COHORT) if objective == "mfc" else _GAME[algo]
+    return replace(_GAME[algo], cohort_size=_PLANNERS_COHORT[algo]) if objective == "mfc" else _GAME[algo]
 
 
 def with_whole_cohorts(settings: BaselineSettings, given: Collection[str]) -> BaselineSettings:

@@ -77,7 +77,7 @@ def planners_actions(algo, impact, settings):
 
 
 def test_ppo_learns_the_planners_optimum_and_its_width():
-    actions = planners_actions("ppo", 1, {})
+    actions = planners_actions("ppo", 1, {"action_scale": 1, "learning_rate": 0.003})
     assert (actions.mean(), actions.std()) == pytest.approx((1, 0.1**0.5), rel=0.1)
 
 
