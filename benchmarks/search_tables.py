@@ -32,8 +32,6 @@ def _search() -> str:
         ]
     ]
     for algo in search.TRIALS:
-        if len(search.trials(algo, seed=search.FINALS_SEED)) < search.FINALISTS[algo]:
-            continue  # it has no winner yet
         rows, winner = search.trials(algo), search.winner(algo)
         guessed = min(rows[: len(search.first_guesses(algo))], key=lambda row: search.loss(algo, row["shares"]))
         losses = (search.loss(algo, row["shares"]) for row in (guessed, rows[winner["trial"]], winner))

@@ -44,7 +44,7 @@ def test_a_stopped_search_goes_on_and_a_lucky_trial_does_not_win(search, monkeyp
     assert not played
 
 
-@pytest.mark.parametrize("algo", ["ppo", "a2c"])
+@pytest.mark.parametrize("algo", ["ppo", "a2c", "sac", "td3"])
 @pytest.mark.parametrize("objective", ["mfg", "mfc"])
 def test_the_defaults_are_the_winners(search, algo, objective):
     won = search.for_objective(search.winner(algo)["settings"], objective)

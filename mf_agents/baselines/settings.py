@@ -37,16 +37,16 @@ class OnPolicySettings:
 class OffPolicySettings:
     """SAC and TD3. They reach `action_range` of the bound. `action_noise` is TD3's, in units of `action_scale`."""
 
-    num_envs: int = 128
-    cohort_size: int = 64
+    num_envs: int = 256
+    cohort_size: int = 256
     width: int = 64
-    learning_rate: float = 5e-3
-    actor_learning_rate: float = 5e-3  # or `learning_rate`, if that is lower
+    learning_rate: float = 0.02
+    actor_learning_rate: float = 0.0004  # or `learning_rate`, if that is lower
     minibatch: int = 512
-    transitions_per_update: int = 128
-    buffer_size: int = 200_000
-    tau: float = 0.1
-    action_scale: float = 1.0
+    transitions_per_update: int = 512
+    buffer_size: int = 131_072
+    tau: float = 0.22
+    action_scale: float = 1.1
     action_unit: float = 0.0
     action_range: float = 1.0
     action_noise: float = 0.1
@@ -65,10 +65,22 @@ _GAME: dict[str, BaselineSettings] = {
         num_envs=32, cohort_size=32, width=128, learning_rate=0.0044, action_scale=2.9, gae_lambda=0.61, minibatch=1024
     ),
     "sac": OffPolicySettings(),
-    "td3": OffPolicySettings(learning_rate=1e-3),
+    "td3": OffPolicySettings(
+        num_envs=64,
+        cohort_size=64,
+        width=32,
+        learning_rate=0.0096,
+        actor_learning_rate=0.00034,
+        minibatch=256,
+        transitions_per_update=128,
+        buffer_size=262_144,
+        tau=0.24,
+        action_scale=2.0,
+        action_noise=0.41,
+    ),
 }
 # One agent's share of a cohort's mean reward drowns in a large cohort.
-_PLANNERS_COHORT = {"ppo": 2, "a2c": 4, "sac": 4, "td3": 4}
+_PLANNERS_COHORT = {"ppo": 2, "a2c": 4, "sac": 2, "td3": 8}
 
 
 def default_settings(algo: str, objective: str) -> BaselineSettings:

@@ -82,12 +82,13 @@ def test_ppo_learns_the_planners_optimum_and_its_width():
 
 
 def test_sac_learns_the_planners_mean_action():
-    assert planners_actions("sac", -1, {"cohort_size": 2}).mean() == pytest.approx(-1, abs=0.35)
+    settings = {"cohort_size": 2, "transitions_per_update": 128, "learning_rate": 0.005, "actor_learning_rate": 0.005}
+    assert planners_actions("sac", -1, settings).mean() == pytest.approx(-1, abs=0.35)
 
 
 @pytest.mark.parametrize("algo", ["sac", "td3"])
 def test_a_budget_that_holds_only_the_warm_up_is_still_learnt_from(algo):
-    agent = Baseline(QUADRATIC, algo=algo, seed=0, parameters={"steps": 10})
+    agent = Baseline(QUADRATIC, algo=algo, seed=0, parameters={"steps": 10}, settings={"num_envs": 128})
     before = draws(agent)
     with pytest.warns(UserWarning, match="only .* warm-up round of 1,280 transitions"):
         assert not np.allclose(draws(agent.learn(2000)), before, atol=1e-3)
@@ -126,7 +127,7 @@ def test_a_squashed_baseline_can_play_most_of_the_bound(algo):
     """One trade should close most of a position of -8.8, with a bound of 10."""
     parameters = {"steps": 1, "initial_mean": -8.8, "initial_std": 1, "impact": 0, "terminal_cost": 10}
     settings = {"num_envs": 64, "transitions_per_update": 16, "minibatch": 128, "learning_rate": 0.003, "width": 64}
-    settings |= {"action_scale": 1} | ({"action_noise": 1} if algo == "td3" else {})
+    settings |= {"action_scale": 1, "actor_learning_rate": 0.003} | ({"action_noise": 1} if algo == "td3" else {})
     agent = Baseline(IMPACT, algo=algo, seed=0, parameters=parameters, settings=settings).learn(8000)
     best = mf_envs.solve(IMPACT, "mfg", **parameters).flow.mean_actions[0, 0]
     assert best > 7.5 and agent.predict([0, -8.8], deterministic=True)[0][0] == pytest.approx(best, abs=1.5)

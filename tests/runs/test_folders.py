@@ -45,7 +45,8 @@ def test_a_baseline_keeps_its_statistics_and_resumes_with_fresh_noise(tmp_path, 
     def starts(agent):
         return agent._env.np_random.bit_generator.state["state"]["inc"]
 
-    agent = Baseline(CROWD, algo=algo, **SHORT).learn(2048, lambda progress: progress.round < 2)
+    agent = Baseline(CROWD, algo=algo, settings={"num_envs": 128}, **SHORT)
+    agent.learn(2048, lambda progress: progress.round < 2)
     agent.save(tmp_path)
     loaded = load(tmp_path)
     np.testing.assert_array_equal(draws(loaded), draws(agent))
