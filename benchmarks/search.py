@@ -65,7 +65,7 @@ def space(algo: str) -> dict[str, BaseDistribution]:
 
 
 def first_guesses(algo: str) -> list[dict[str, Any]]:
-    """Settings that were found by hand."""
+    """Settings that were found by hand. `slow_actor` builds on the best of 28 trials of SAC with a single rate."""
     shared = {"action_scale": 1.0, "num_envs": 128, "planners_cohort": 4, "width": 64}
     on_policy = shared | {"minibatch": 1024, "gae_lambda": 0.9}
     ppo = on_policy | {"learning_rate": 0.003, "epochs": 4, "clip_range": 0.2}
