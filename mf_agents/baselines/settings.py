@@ -62,7 +62,14 @@ BaselineSettings = OnPolicySettings | OffPolicySettings
 _GAME: dict[str, BaselineSettings] = {
     "ppo": OnPolicySettings(),
     "a2c": OnPolicySettings(
-        num_envs=32, cohort_size=32, width=128, learning_rate=0.0044, action_scale=2.9, gae_lambda=0.61, minibatch=1024
+        num_envs=32,
+        cohort_size=32,
+        width=128,
+        learning_rate=0.0044,
+        action_scale=2.9,
+        gae_lambda=0.61,
+        minibatch=1024,
+        clip_range=0.2,  # unread, but stored configs hold this value, and any other would draw a warning
     ),
     "sac": OffPolicySettings(),
     "td3": OffPolicySettings(

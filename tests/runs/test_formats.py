@@ -28,10 +28,11 @@ def test_a_stored_run_opens_acts_and_goes_on(name, version, tmp_path):
     assert agent.learn(100).transitions > before
 
 
-@pytest.mark.parametrize("name", ["neural", "neural-planner"])
+@pytest.mark.parametrize("name", ["neural", "neural-planner", "ppo", "a2c", "sac", "td3"])
 def test_a_config_of_format_1_still_trains(name, mfq):
-    code, out, _ = mfq("train", "--config", RUNS / "format_1" / name / "config.toml", "--no-score", "--json")
+    code, out, err = mfq("train", "--config", RUNS / "format_1" / name / "config.toml", "--no-score", "--json")
     assert code == 0 and json.loads(out)["finished"]
+    assert "no effect" not in err
 
 
 @pytest.mark.parametrize("name", ["planner", "clipped", "validated", "small-steps"])
