@@ -12,7 +12,7 @@ from mf_agents.experiments.report.panels import Outcome, Panel
 from mf_agents.experiments.report.summary import leader, summary_table
 from mf_agents.experiments.report.tasks import fairness_notes
 from mf_agents.experiments.spread import spread
-from mf_agents.experiments.trial import IDLE
+from mf_agents.experiments.trial import CURVE_SHARES, IDLE
 from mf_envs.registry import problem_ids
 
 _ORDER = ("q", "ppo", "sac")
@@ -47,7 +47,7 @@ def blocks() -> dict[str, str]:
         "summary": summary.markdown_body(),
         "short summary": dataclasses.replace(summary, notes=summary.notes[1:]).markdown_body(),
         "each task": _tasks(every),
-        "longer crowd": _tasks(panels("crowd")),
+        "early leads": _early_leads(every),
     }
 
 
@@ -68,6 +68,22 @@ def _tasks(tasks: list[Panel]) -> str:
         lines.append([panel.title.replace("-v0", ""), *cells, idle, spread([max(errors)], 1), ", ".join(seconds)])
     notes = [f"Every run played from {min(spent):,} to {max(spent):,} transitions.", *fairness_notes(tasks)]
     return f"{raw.markdown(lines)}\n{' '.join(notes)}\n"
+
+
+def _early_leads(tasks: list[Panel]) -> str:
+    """Where a baseline's median is the best, at each point of the curves."""
+    lines = [["Share of the run", "A baseline leads in", "Where"]]
+    for index, share in enumerate((*CURVE_SHARES, 1)):
+        leads = []
+        for panel in tasks:
+            medians = {
+                algo: statistics.median(result["curve"][index][panel.measure] for result in results)
+                for algo, results in panel.learners().items()
+            }
+            if (ahead := min(medians, key=medians.__getitem__)) != "q":
+                leads.append(f"{panel.title.replace('-v0', '')} ({ahead})")
+        lines.append([f"{share:.0%}", f"{len(leads)} of {len(tasks)}", "; ".join(leads)])
+    return f"{raw.markdown(lines)}\n{' '.join(fairness_notes(tasks))}\n"
 
 
 def draw(folder: Path) -> None:

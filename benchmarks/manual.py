@@ -1,8 +1,9 @@
-"""Make the tables of the manual and the README from the raw figures: `python benchmarks/manual.py`."""
+"""Make the manual's and the README's tables and curves from the raw figures: `python benchmarks/manual.py`."""
 
 import re
 from pathlib import Path
 
+import comparison_tables
 import headline
 import learning_tables
 import paper_tables
@@ -15,7 +16,8 @@ _BLOCK = re.compile(r"<!-- (?P<name>[^\n]+?) -->\n.*?<!-- end -->", re.DOTALL)
 
 def filled_pages() -> dict[Path, str]:
     """Each page, with what stands between `<!-- name -->` and `<!-- end -->` made anew."""
-    blocks = headline.blocks() | paper_tables.blocks() | learning_tables.blocks() | search_tables.blocks()
+    makers = (headline, paper_tables, learning_tables, search_tables, comparison_tables)
+    blocks = {name: block for maker in makers for name, block in maker.blocks().items()}
 
     def fill(found: re.Match[str]) -> str:
         return f"<!-- {found['name']} -->\n\n{blocks[found['name']]}\n<!-- end -->"
@@ -30,3 +32,4 @@ def write() -> None:
 
 if __name__ == "__main__":
     write()
+    comparison_tables.draw(raw.ROOT / "docs" / "pictures")

@@ -25,7 +25,7 @@ from mf_envs.truth.scoring import NO_DENSITY
 from mf_envs.user_code import import_user_module
 
 IDLE = "do nothing"
-_CURVE_SHARES = (0.1, 0.25, 0.5)
+CURVE_SHARES = (0.1, 0.25, 0.5)
 _CURVE_EPISODES = 2048
 _OWN_ENVS, _OWN_COHORT = 128, 64
 _SCORING_SEED = 1_000_000
@@ -97,8 +97,8 @@ def _play(trial: Trial) -> tuple[list[dict[str, Any]], list[str]]:
         return {"transitions": transitions, "seconds": seconds} | {name: getattr(score, name) for name in names}
 
     def on_the_way(progress: Progress) -> None:
-        reached = sum(progress.transitions >= share * trial.timesteps for share in _CURVE_SHARES)
-        if reached > sum(curve[-1]["transitions"] >= share * trial.timesteps for share in _CURVE_SHARES if curve):
+        reached = sum(progress.transitions >= share * trial.timesteps for share in CURVE_SHARES)
+        if reached > sum(curve[-1]["transitions"] >= share * trial.timesteps for share in CURVE_SHARES if curve):
             curve.append(point(progress.agent, progress.transitions, progress.seconds, _CURVE_EPISODES))
 
     with one_thread():
