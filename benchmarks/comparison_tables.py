@@ -48,7 +48,12 @@ def blocks() -> dict[str, str]:
         "short summary": dataclasses.replace(summary, notes=summary.notes[1:]).markdown_body(),
         "each task": _tasks(every),
         "early leads": _early_leads(every),
+        "longer crowd": _tasks(panels("crowd")),
     }
+
+
+def _title(panel: Panel) -> str:
+    return panel.title.replace("-v0", "")
 
 
 def _tasks(tasks: list[Panel]) -> str:
@@ -65,7 +70,7 @@ def _tasks(tasks: list[Panel]) -> str:
             errors += map(panel.error, finals)
             spent += [final["transitions"] for final in finals]
         idle = spread([(panel.idle() or {})[panel.measure]])
-        lines.append([panel.title.replace("-v0", ""), *cells, idle, spread([max(errors)], 1), ", ".join(seconds)])
+        lines.append([_title(panel), *cells, idle, spread([max(errors)], 1), ", ".join(seconds)])
     notes = [f"Every run played from {min(spent):,} to {max(spent):,} transitions.", *fairness_notes(tasks)]
     return f"{raw.markdown(lines)}\n{' '.join(notes)}\n"
 
@@ -81,7 +86,7 @@ def _early_leads(tasks: list[Panel]) -> str:
                 for algo, results in panel.learners().items()
             }
             if (ahead := min(medians, key=medians.__getitem__)) != "q":
-                leads.append(f"{panel.title.replace('-v0', '')} ({ahead})")
+                leads.append(f"{_title(panel)} ({ahead})")
         lines.append([f"{share:.0%}", f"{len(leads)} of {len(tasks)}", "; ".join(leads)])
     return f"{raw.markdown(lines)}\n{' '.join(fairness_notes(tasks))}\n"
 
@@ -92,7 +97,7 @@ def draw(folder: Path) -> None:
         figure = Figure(figsize=(12, 11.5), layout="constrained")
         for axes, panel in zip(figure.subplots(5, 4).flat, every, strict=True):
             draw_curves(axes, panel, cost)
-            axes.set_title(panel.title.replace("-v0", ""), fontsize=10)
+            axes.set_title(_title(panel), fontsize=10)
             axes.set_xlabel("")
         figure.supxlabel(cost)
         figure.supylabel("a game's exploitability, or a planner's regret")
