@@ -57,11 +57,18 @@ def test_td3_has_no_density_and_its_score_says_so():
     assert not mf_envs.evaluate(QUADRATIC, agent, episodes=64, steps=4).includes_entropy
 
 
-@pytest.mark.parametrize(("algo", "budget"), [("ppo", 40_000), ("a2c", 150_000), ("sac", 40_000)])
-def test_the_baselines_maximise_the_same_objective_entropy_included(algo, budget):
+@pytest.mark.parametrize(
+    ("algo", "budget", "own"),
+    [
+        ("ppo", 40_000, {}),
+        ("a2c", 100_000, {"num_envs": 128, "learning_rate": 1e-2}),
+        ("sac", 40_000, {"transitions_per_update": 64}),
+    ],
+)
+def test_the_baselines_maximise_the_same_objective_entropy_included(algo, budget, own):
     """With only a cost of trading, the best policy is N(0, temperature / cost). Without the bonus it collapses."""
     parameters = {"steps": 2, "temperature": 2, "holding_cost": 0, "impact": 0, "terminal_cost": 0, "discount_rate": 1}
-    settings = {"learning_rate": 5e-3} | {"minibatch": 256} | ({"transitions_per_update": 64} if algo == "sac" else {})
+    settings = {"learning_rate": 5e-3, "minibatch": 256} | own
     agent = Baseline(IMPACT, algo=algo, seed=0, parameters=parameters, settings=settings).learn(budget)
     assert agent._learner.model.gamma == pytest.approx(np.exp(-0.5))
     assert agent.sample(np.tile([0, 0.5], (4000, 1)), np.random.default_rng(0))[0].std() == pytest.approx(

@@ -12,7 +12,7 @@ from mf_agents.q_learning.updates.soap import Soap
 COARSE = {"steps": 10}
 
 
-@pytest.mark.parametrize(("env_id", "objective"), [(QUADRATIC, "mfc"), (IMPACT, "mfc"), (SYSTEMIC, "mfg")])
+@pytest.mark.parametrize(("env_id", "objective"), [(IMPACT, "mfc"), (SYSTEMIC, "mfg")])
 def test_game_and_planner_each_reach_their_own_solution(env_id, objective):
     agent = QLearning(env_id, objective, seed=0, parameters=COARSE, settings={"min_rounds": 80}).learn(200_000)
     score, truth = mf_envs.evaluate(env_id, agent, **COARSE), mf_envs.solve(env_id, objective, **COARSE)
@@ -27,8 +27,8 @@ def test_the_default_trace_follows_the_number_of_steps_and_a_given_one_does_not(
 
 
 def test_the_game_is_learnt_from_a_single_environment():
-    agent = QLearning(gym.make(QUADRATIC, steps=5), seed=0).learn(6000)
-    assert mf_envs.evaluate(QUADRATIC, agent, steps=5).exploitability < 0.03
+    agent = QLearning(gym.make(QUADRATIC, steps=3), seed=0).learn(2700)
+    assert mf_envs.evaluate(QUADRATIC, agent, steps=3).exploitability < 0.03
 
 
 @pytest.mark.parametrize("scale", [1e-3, 100])

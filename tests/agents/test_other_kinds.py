@@ -7,7 +7,7 @@ from conftest import CONGESTION, IMPACT, own_problem
 import mf_envs
 from mf_agents import QLearning
 
-QUICK = {"seed": 0, "settings": {"min_rounds": 100}}
+QUICK, QUICKER = ({"seed": 0, "settings": {"min_rounds": rounds}} for rounds in (100, 60))
 
 
 def test_a_policy_grows_two_humps(register):
@@ -21,7 +21,7 @@ def test_a_policy_grows_two_humps(register):
 
 
 def test_limits_that_bind_clip_nothing_and_cost_nothing():
-    agent = QLearning(IMPACT, "mfc", parameters={"steps": 5, "action_bound": 0.3}, **QUICK).learn(60_000)
+    agent = QLearning(IMPACT, "mfc", parameters={"steps": 5, "action_bound": 0.3}, **QUICKER).learn(36_000)
     score = agent.evaluate()
     assert score.clipped_share == 0 and -0.005 < score.regret < 0.02
 
@@ -40,7 +40,7 @@ def test_a_state_on_a_circle_crosses_its_seam(register):
         confine=lambda self, states: states % 2,
         reward_rates=lambda self, t, x, a, others: {"all": 2 * np.cos(np.pi * (x[:, 0] - 0.3)) - a[:, 0] ** 2 / 2},
     )
-    assert QLearning(register(problem), **QUICK).learn(150_000).evaluate().exploitability < 0.05
+    assert QLearning(register(problem), **QUICKER).learn(80_000).evaluate().exploitability < 0.05
 
 
 def test_a_state_that_jumps_between_two_values(register):

@@ -7,6 +7,7 @@ import pytest
 import torch
 from conftest import IMPACT, PORTFOLIO, QUADRATIC, no_warnings, own_problem
 
+import mf_envs
 from mf_agents import DivergenceError, QLearning, load
 from mf_agents.q_learning.keeping import Peak
 from mf_agents.q_learning.updates.minibatch import MinibatchAdam
@@ -18,8 +19,9 @@ QUICK = {"min_rounds": 60}
 def test_a_good_run_gives_no_warning_and_keeps_its_diagnostics(tmp_path):
     with no_warnings():
         agent = QLearning(QUADRATIC, "mfc", **SHORT, settings=QUICK).learn(50_000)
-    found = agent.diagnostics
-    assert agent.evaluate().regret < 0.01
+    found, score = agent.diagnostics, agent.evaluate()
+    planned = mf_envs.solve(QUADRATIC, "mfc", steps=5).statistics["final_mean"]
+    assert score.regret < 0.01 and score.statistics["final_mean"] == pytest.approx(planned, abs=0.06)
     assert found.doubts == () and found.gain_left < 0.01 and found.unexplained_reward < 0.01
     agent.save(tmp_path)
     assert load(tmp_path).diagnostics == found

@@ -6,7 +6,7 @@ import time
 import pytest
 from conftest import MFQ, PORTFOLIO
 
-JOB = ["train", PORTFOLIO, "--preset", "paper", "--set", "steps=5", "--timesteps", "2e4", "--checkpoint-every", "0"]
+JOB = ["train", PORTFOLIO, "--preset", "paper", "--set", "steps=5", "--timesteps", "1e4", "--checkpoint-every", "0"]
 
 
 def transitions(folder):
@@ -28,7 +28,7 @@ def test_a_run_that_a_signal_stops_resumes_to_the_same_numbers(mfq, tmp_path, nu
         process.send_signal(number)
         process.send_signal(signal.SIGCONT)
         message = process.communicate()[1]
-    assert "Another process" in refusal and transitions(folder) < 20_000
+    assert "Another process" in refusal and transitions(folder) < 10_000
     if number != signal.SIGKILL:
         assert process.returncode == 128 + number and "mfq train --resume" in message and message.count("\n") == 1
     resumed = json.loads(mfq("train", "--resume", folder, "--json")[1])

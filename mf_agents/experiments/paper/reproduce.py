@@ -38,9 +38,12 @@ class Size:
 FULL = Size()
 QUICK = Size(
     seeds=1,
-    portfolio_steps=25,
-    crowd_episodes=150,
-    note="A quick look: the portfolio has 25 steps for the paper's 500, and the crowd 150 episodes for its 5,000.",
+    portfolio_episodes=10_000,
+    portfolio_steps=20,
+    crowd_episodes=100,
+    scored_episodes=4096,
+    note="A quick look: the portfolio has half the paper's episodes, of 20 steps for its 500, "
+    "and the crowd has 100 episodes for its 5,000.",
 )
 _CROWD_TRANSITIONS = 20 * 100  # in an episode
 _EARLIER_QUICK = 100  # times smaller than the paper's runs
