@@ -7,6 +7,7 @@ from pathlib import Path
 import raw
 from matplotlib.figure import Figure
 
+from mf_agents.common.diagnostics import DISTRUST
 from mf_agents.experiments.report.curves import COSTS, draw_curves
 from mf_agents.experiments.report.panels import Outcome, Panel
 from mf_agents.experiments.report.summary import leader, summary_table
@@ -64,7 +65,7 @@ def _tasks(tasks: list[Panel]) -> str:
         for algo, results in panel.learners().items():
             finals = [result["final"] for result in results]
             text = spread([final[panel.measure] for final in finals])
-            warned = sum(any(note.startswith("Do not trust") for note in result["notes"]) for result in results)
+            warned = sum(any(note.startswith(DISTRUST) for note in result["notes"]) for result in results)
             cells.append((f"**{text}**" if algo == ahead else text) + f", {warned} warned" * bool(warned))
             seconds.append(f"{statistics.median(final['seconds'] for final in finals):.0f}" if finals else "-")
             errors += map(panel.error, finals)

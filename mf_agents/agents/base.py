@@ -17,7 +17,7 @@ import mf_envs
 from mf_agents.agents import copying
 from mf_agents.agents.origin import Origin, task_difference
 from mf_agents.agents.units import Units
-from mf_agents.common.diagnostics import Diagnostics
+from mf_agents.common.diagnostics import DISTRUST, Diagnostics
 from mf_agents.common.environments import Lanes
 from mf_agents.common.learner import Learner, State, Task, one_thread
 from mf_agents.runs.config import MAX_TIMESTEPS, RunConfig
@@ -301,7 +301,7 @@ class Agent:
             )
         if (diagnostics := self.diagnostics) and diagnostics.doubts:
             doubts.append(
-                f"Do not trust this agent yet: {'; '.join(diagnostics.doubts)}. Train a new one with a larger "
+                f"{DISTRUST}: {'; '.join(diagnostics.doubts)}. Train a new one with a larger "
                 "budget. agent.diagnostics has the figures."
             )
         return doubts

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from mf_envs.interface import PublicRecord
 
+DISTRUST = "Do not trust this agent yet"
 _MOST_UNEXPLAINED = 0.05
 _MOST_GAIN = 0.05  # of the scale of the rewards
 _SIGNIFICANT = 3.0  # standard errors

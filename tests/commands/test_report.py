@@ -68,6 +68,23 @@ def test_unequal_budgets_and_the_planners_handicap_are_stated():
     assert not any("differ" in text or "cohort" in text for text in notes(49_000))
 
 
+def test_notes_that_differ_only_in_their_figures_stand_once_and_doubts_come_first():
+    said = {
+        ("q", 0): ["After 1,024 episodes the error is 9.5.", "Do not trust this agent yet: it could gain 2e-05."],
+        ("q", 1): ["After 1,024 episodes the error is 1,200.", "Do not trust this agent yet: it could gain -0.5."],
+        ("ppo", 1): ["After 1,024 episodes the error is 10.", "psi_1 is lost in torch 2.3.1"],
+        ("ppo", 2): ["psi_2 is lost in torch 2.3.1", "psi_2 is lost in torch 2.4.1"],
+    }
+    outcomes = [outcome(algo, seed, 0.1, notes=notes) for (algo, seed), notes in said.items()]
+    assert task_table(Panel("A", "mfg", outcomes)).notes[1:] == (
+        "q, seeds 0, 1: Do not trust this agent yet: it could gain -0.5 to 2e-05.",
+        "q, seeds 0, 1; ppo, seed 1: After 1,024 episodes the error is 9.5 to 1,200.",
+        "ppo, seed 1: psi_1 is lost in torch 2.3.1",
+        "ppo, seed 2: psi_2 is lost in torch 2.3.1",
+        "ppo, seed 2: psi_2 is lost in torch 2.4.1",
+    )
+
+
 def test_the_summary_is_the_share_of_each_tasks_own_gap_and_names_who_wins():
     panels = [
         panel(env, idle, q=[0.1 * idle] * 3, ppo=[0.3 * idle] * 3)

@@ -18,7 +18,8 @@ from mf_agents.runs.folder import going_on_without, write_csv, write_text
 _METHOD = (
     "A game is judged by its exploitability: what one agent could gain by playing otherwise. A planner is judged by "
     "its regret: how far its reward is below the optimum. Lower is better, and chance can take either below zero. "
-    "Doing nothing plays zero, with no entropy. Seconds are wall time of training on one thread, without scoring."
+    "Doing nothing plays zero, or the limit nearest to it, with no entropy. "
+    "Seconds are wall time of training on one thread, without scoring."
 )
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white;

@@ -3,7 +3,8 @@
 import statistics
 
 from mf_agents.baselines.settings import planners_handicap
-from mf_agents.experiments.report.panels import Panel, versions_seen
+from mf_agents.experiments.report.notes import trials_notes
+from mf_agents.experiments.report.panels import Panel
 from mf_agents.experiments.spread import spread
 from mf_agents.experiments.tables import Table, number
 from mf_agents.experiments.trial import IDLE
@@ -31,7 +32,7 @@ def task_table(panel: Panel) -> Table:
         rows.append([*row, "-" if algo == IDLE else f"{len(finals)} of {panel.seeds(algo)}"])
     if error := max((panel.error(each["final"]) for found in panel.learners().values() for each in found), default=0):
         notes.append(f"The standard error of one seed's {panel.measure} is at most {spread([error])}.")
-    notes += [*fairness_notes([panel]), *_trials_notes(panel)]
+    notes += [*fairness_notes([panel]), *trials_notes(panel)]
     return Table(panel.title, ["algorithm", *measures, "transitions", "seconds", "seeds"], rows, tuple(notes))
 
 
@@ -55,24 +56,3 @@ def fairness_notes(panels: list[Panel]) -> list[str]:
     if not all(final["includes_entropy"] for final in finals):
         notes.append("A policy with no density is scored with no entropy term, unlike the truth, so it can pass it.")
     return notes + [planners_handicap(list(cohorts))] * bool(cohorts)
-
-
-def _trials_notes(panel: Panel) -> list[str]:
-    """What the trials' scores and training had to say, and whether they ran on the same libraries."""
-    seeds: dict[tuple[str, str], list[str]] = {}
-    for algo, seed, result in panel.outcomes:
-        for note in result.get("notes", ()):
-            seeds.setdefault((algo, note), []).append(str(seed))
-    # What every algorithm's score says is about the problem or its truth.
-    algos = [algo for algo, results in panel.finished().items() if results]
-    common = [note for _, note in seeds if len(algos) > 1 and all((algo, note) in seeds for algo in algos)]
-    notes = list(dict.fromkeys([*(panel.truth.notes if panel.truth else ()), *common]))
-    notes += [
-        f"{algo}, seed{'s' * (len(ours) > 1)} {', '.join(ours)}: {note}"
-        for (algo, note), ours in seeds.items()
-        if note not in notes
-    ]
-    versions = versions_seen(panel.outcomes)
-    if mixed := [f"{library} ({', '.join(seen)})" for library, seen in versions.items() if len(seen) > 1]:
-        notes.append(f"These trials ran on different versions of {' and '.join(mixed)}. For one set, use a new --out.")
-    return notes
