@@ -55,9 +55,10 @@ def diagnose(findings: Findings, record: PublicRecord, course: Course) -> Diagno
     if gain is None:
         doubts.append("it has had too few rounds to tell whether its policy has settled")
     elif gain > max(most, _SIGNIFICANT * error):
-        doubts.append(f"its policy is still changing, and could gain about {gain:.2g} more")
+        doubts.append(f"its policy is still changing, and could gain about {_roughly(gain)} more")
     elif error > most:
-        doubts.append(f"its data are too noisy to tell whether its policy could gain {_SIGNIFICANT * error:.2g} more")
+        hidden_gain = _roughly(_SIGNIFICANT * error)
+        doubts.append(f"its data are too noisy to tell whether its policy could gain {hidden_gain} more")
     missed = max(findings.unexplained_reward, findings.unexplained_terminal_reward)
     if findings.relies_on_rewards and missed > _MOST_UNEXPLAINED:
         doubts.append(f"it misses {missed:.0%} of the rewards' variance, so it may misjudge the population's effect")
@@ -66,3 +67,8 @@ def diagnose(findings: Findings, record: PublicRecord, course: Course) -> Diagno
     if course.returned_to_peak:
         doubts.append("it lost most of the reward that it had gained, and went back to its best policy")
     return Diagnostics(*findings[:3], gain, course.undone, tuple(doubts))
+
+
+def _roughly(value: float) -> str:
+    """Two digits, and 130 for 1.3e+02."""
+    return f"{float(f'{value:.2g}'):,g}"
