@@ -9,6 +9,7 @@ from typing import Any
 import problems
 
 from mf_agents import Agent, DivergenceError, QLearning
+from mf_agents.common.diagnostics import DISTRUST
 from mf_envs.interface import OBJECTIVES
 from mf_envs.registry import BUILT_IN
 
@@ -110,7 +111,7 @@ def measure(run: Run) -> dict[str, Any]:
             agent.learn(run.budget)
         except DivergenceError:
             row["diverged"] = True
-        row["warned"] = any("Do not trust" in str(warning.message) for warning in warned)
+        row["warned"] = any(DISTRUST in str(warning.message) for warning in warned)
         row["gap"], row["stderr"] = _gap(agent, run)
     row |= {"transitions": agent.transitions, "seconds": agent.seconds}
     return row | (dataclasses.asdict(agent.diagnostics) if agent.diagnostics else {})

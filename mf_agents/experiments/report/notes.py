@@ -15,7 +15,8 @@ def trials_notes(panel: Panel) -> list[str]:
     said = [(outcome, note) for outcome in panel.outcomes for note in outcome.result.get("notes", ())]
     # What every algorithm's score says is about the problem or its truth.
     algos = {algo for algo, results in panel.finished().items() if results}
-    common = [note for _, note in said if len(algos) > 1 and algos == {run.algo for run, own in said if own == note}]
+    heard = {(outcome.algo, note) for outcome, note in said}
+    common = [note for _, note in said if len(algos) > 1 and all((algo, note) in heard for algo in algos)]
     notes = list(dict.fromkeys([*(panel.truth.notes if panel.truth else ()), *common]))
     alike: dict[tuple[str, ...], list[tuple[Outcome, str]]] = {}
     for outcome, note in sorted(said, key=lambda pair: not pair[1].startswith(DISTRUST)):
