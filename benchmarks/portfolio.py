@@ -9,7 +9,7 @@ from pathlib import Path
 import raw
 
 from mf_agents import QLearning
-from mf_agents.experiments.portfolio_truth import PortfolioTruth
+from mf_envs.truth.quadratic.portfolio import PortfolioTruth
 
 _FAR_MARKETS = (
     {},

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 import mf_envs
 from mf_agents import load
 from mf_agents.experiments.plots import TRUTH_COLOUR
-from mf_envs.company import record_paths
 from mf_envs.registry import BUILT_IN, make_problem
 from mf_envs.rendering import COLOUR, draw_population
+from mf_envs.sources import record_paths
 
 PICTURES = Path(__file__).parent / "pictures"
 SIDES = (("mfg", "Game", COLOUR), ("mfc", "Planner", TRUTH_COLOUR))

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from mf_agents.q_learning.data import Estimate, Points
     from mf_agents.q_learning.estimators import Estimator
     from mf_agents.q_learning.martingale import Batch
-    from mf_agents.q_learning.models.base import Model
+    from mf_agents.q_learning.model_protocol import Model
     from mf_agents.q_learning.updates.base import Update
     from mf_agents.runs.folder import RunError
 
@@ -54,7 +54,7 @@ _MODULES = {
     "DivergenceError": "common.errors",
     "Estimate": "q_learning.data",
     "Estimator": "q_learning.estimators",
-    "Model": "q_learning.models.base",
+    "Model": "q_learning.model_protocol",
     "Points": "q_learning.data",
     "Progress": "agents.base",
     "QLearning": "agents.q_agent",

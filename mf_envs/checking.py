@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mf_envs.company import FixedPaths, record_paths
 from mf_envs.interface import Array, NotFiniteError
 from mf_envs.problems.base import Problem
 from mf_envs.problems.definition import check_definition
@@ -16,6 +15,7 @@ from mf_envs.problems.layout import idle_actions, limits_of
 from mf_envs.problems.probing import check_shapes
 from mf_envs.registry import make_problem, resolve_id
 from mf_envs.simulator import OwnCohort, Simulator
+from mf_envs.sources import FixedPaths, record_paths
 from mf_envs.truth.solution import NoSolutionError
 from mf_envs.truth.solving import solver_for
 from mf_envs.truth.statistics import final_figures

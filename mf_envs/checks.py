@@ -38,7 +38,7 @@ def read_float(text: str) -> float:
 
 def warn(message: str) -> None:
     """A warning that points at the user's own line, however deep in the library it arises."""
-    frame, level = sys._getframe(), 1
+    frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARY:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
@@ -108,6 +108,13 @@ def as_finite_array(name: str, value: object, shape: tuple[int, ...]) -> Array:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
     return array
+
+
+def check_whole_cohorts(num_envs: int, cohort_size: int) -> None:
+    if num_envs % cohort_size:
+        raise ValueError(
+            f"cohort_size={cohort_size} does not divide num_envs={num_envs}. Make num_envs a multiple of it."
+        )
 
 
 def check_storage(what: str, count: float, fix: str) -> None:

@@ -15,8 +15,8 @@ from mf_envs.problems.faults import check_finite, check_parts, explain_write
 from mf_envs.problems.layout import limits_of
 
 
-class Company:
-    """Whom the agents meet over an episode."""
+class PopulationSource:
+    """Where the population that the agents meet comes from, at each step of an episode."""
 
     cohort_size = 1
 
@@ -37,7 +37,7 @@ class Company:
         """The inverse of `memory`."""
 
 
-class OwnCohort(Company):
+class OwnCohort(PopulationSource):
     def __init__(self, cohort_size: int) -> None:
         self.cohort_size = cohort_size
 
@@ -89,9 +89,13 @@ class Simulator:
     """`add` sums a reward's parts. With None for it, only the paths are simulated, and every reward is zero."""
 
     def __init__(
-        self, problem: Problem, count: int, company: Company, add: Callable[[dict[str, Array], int], Any] | None = total
+        self,
+        problem: Problem,
+        count: int,
+        source: PopulationSource,
+        add: Callable[[dict[str, Array], int], Any] | None = total,
     ) -> None:
-        self.problem, self.count, self.company, self._add = problem, count, company, add
+        self.problem, self.count, self.source, self._add = problem, count, source, add
         self.step_index = -1
         low, high = self.limits = limits_of(problem)
         # Actions no longer than this are inside the limits. Limits that are all alike clip faster as two numbers.
@@ -109,11 +113,11 @@ class Simulator:
     def finished(self) -> bool:
         return self.step_index == self.problem.steps
 
-    def reset(self, source: np.random.Generator, forget: bool = False) -> None:
+    def reset(self, rng: np.random.Generator, forget: bool = False) -> None:
         # Streams of their own: a policy seeded like the environment must not share its noise.
-        seeds = np.random.SeedSequence(source.integers(2**63, size=2).tolist()).spawn(2)
+        seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(2)
         self._rng, self._side_rng = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
-        self.company.begin(self._side_rng, forget)
+        self.source.begin(self._side_rng, forget)
         self.start(self._rng)
 
     def start(self, rng: np.random.Generator) -> None:
@@ -150,11 +154,11 @@ class Simulator:
         """Take one step with checked actions."""
         step, states = self.step_index, self.states
         next_states, outcome = self._transition(step, states, actions, self._rng)
-        self.company.record(step, states, actions)
+        self.source.record(step, states, actions)
         if step + 1 == self.problem.steps:
             idle = read_only(np.zeros_like(actions))
             outcome = Outcome(*outcome[:3], *self._terminal(read_only(next_states), idle))
-            self.company.record(step + 1, next_states, idle)
+            self.source.record(step + 1, next_states, idle)
         self.states, self.step_index = next_states, step + 1
         return outcome
 
@@ -179,7 +183,7 @@ class Simulator:
 
     def _transition(self, step: int, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Outcome]:
         # Closed at every step, since the arrays of a copied simulator are open again.
-        problem, population = self.problem, self.company.at(step, read_only(states), read_only(actions))
+        problem, population = self.problem, self.source.at(step, read_only(states), read_only(actions))
         time = step * problem.dt
         try:
             drift = problem.drift(time, states, actions, population)
@@ -209,7 +213,7 @@ class Simulator:
         if not self._add:
             return {}, 0.0
         try:
-            parts = problem.terminal_rewards(states, self.company.at(problem.steps, states, idle))
+            parts = problem.terminal_rewards(states, self.source.at(problem.steps, states, idle))
         except ValueError as error:
             explain_write(problem, error)
             raise

@@ -15,13 +15,13 @@ from tqdm import tqdm
 
 import mf_envs
 from mf_agents.agents import copying
-from mf_agents.agents.origin import Origin, task_difference
+from mf_agents.agents.env_source import EnvSource, task_difference
 from mf_agents.agents.units import Units
 from mf_agents.common.diagnostics import DISTRUST, Diagnostics
-from mf_agents.common.environments import Lanes
+from mf_agents.common.environments import LockstepEnv
 from mf_agents.common.learner import Learner, State, Task, one_thread
 from mf_agents.runs.config import MAX_TIMESTEPS, RunConfig
-from mf_agents.runs.folder import RunFolder
+from mf_agents.runs.folder import RunFolder, RunRecord
 from mf_envs.checks import as_count, as_finite_array, warn
 from mf_envs.interface import Array
 from mf_envs.problems.identity import identify
@@ -59,12 +59,12 @@ class Agent:
 
     _learner: Learner
 
-    def __init__(self, config: RunConfig, origin: Origin, task: Task) -> None:
-        self._config, self._origin, self._task = config, origin.without_env(), task
-        self._lanes, self._handed_env = origin.lanes, origin.lanes is not None
-        self._units = Units.of(task, origin.lanes)
+    def __init__(self, config: RunConfig, source: EnvSource, task: Task) -> None:
+        self._config, self._source, self._task = config, source.without_env(), task
+        self._lockstep, self._handed_env = source.lockstep, source.lockstep is not None
+        self._units = Units.of(task, source.lockstep)
         self._caveats: list[str] = []
-        self._next_origin: Origin | None = None  # of an environment given to `load`, until it is learnt from
+        self._next_source: EnvSource | None = None  # of an environment given to `load`, until it is learnt from
         self._run_id, self._clock = secrets.token_hex(8), _Clock()
         self._history: list[dict[str, float]] = []
         self._env_shape: list[int] = []
@@ -75,23 +75,28 @@ class Agent:
     def __getstate__(self) -> dict[str, Any]:
         """A copy's learner is built anew from arrays, as a loaded one is, so it shares nothing with this one."""
         self._take_stock()
-        env = copying.pack_env(self._lanes) if self._handed_env else None
-        return vars(self) | {"_learner": copying.pack_state(self._learner.state_dict()), "_lanes": env}
+        env = copying.pack_env(self._lockstep) if self._handed_env else None
+        return vars(self) | {"_learner": copying.pack_state(self._learner.state_dict()), "_lockstep": env}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._lanes, self._learner = copying.unpack_env(state["_lanes"]), self._new_learner()
+        self._lockstep, self._learner = copying.unpack_env(state["_lockstep"]), self._new_learner()
         self._learner.load_state_dict(copying.unpack_state(state["_learner"]))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = type(self).__new__(type(self))
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        if self._handed_env and self._lanes and not twin._lanes:  # it cannot be copied, but it can be shared
-            twin._lanes = Lanes(self._env)
+        if self._handed_env and self._lockstep and not twin._lockstep:  # it cannot be copied, but it can be shared
+            twin._lockstep = LockstepEnv(self._env)
         return twin
 
     def __copy__(self) -> Self:
         return copy.deepcopy(self)
+
+    @property
+    def config(self) -> RunConfig:
+        """A copy of what the agent was asked to do, with every default filled in. `config.toml` holds the same."""
+        return copy.deepcopy(self._config)
 
     @property
     def transitions(self) -> int:
@@ -130,7 +135,7 @@ class Agent:
         if not clock.end:
             self._plan(None)
         budget = clock.end - clock.start
-        size = self._learner.attach(self._ready_lanes(), budget)
+        size = self._learner.attach(self._ready_lockstep(), budget)
         total = max(budget // size, 1) * size
         bar = tqdm(
             total=total,
@@ -186,11 +191,11 @@ class Agent:
 
     def evaluate(self, **options: Any) -> mf_envs.Score:
         """Score the agent on the problem and parameters that it learnt on. The keywords are `mf_envs.evaluate`'s."""
-        origin = self._origin
-        if origin.env_id is None:
+        source = self._source
+        if source.env_id is None:
             raise ValueError("This run's environment has no registered id. Score it with mf_envs.evaluate(id, agent).")
         with one_thread():
-            return mf_envs.evaluate(origin.env_id, self, **(origin.parameters | options))
+            return mf_envs.evaluate(source.env_id, self, **(source.parameters | options))
 
     def scoring_caveats(self, env_id: str, problem: mf_envs.Problem) -> list[str]:
         """What `mf_envs.evaluate` must say of a score on this problem."""
@@ -202,22 +207,26 @@ class Agent:
             )
         self._take_stock()
         scored = identify(env_id, problem)
-        if difference := self._origin.difference(env_id, scored.keywords, []):
+        if difference := self._source.difference(env_id, scored.keywords, []):
             fix = "To score it on its own problem, call agent.evaluate(), or mfq evaluate without --set."
         else:
-            difference = self._origin.difference(*scored) or task_difference(task, self._units.learner, problem)
+            difference = self._source.difference(*scored) or task_difference(task, self._units.learner, problem)
             fix = "Train an agent on the problem as it is here."
         return [f"The agent learnt on {difference}. {fix}"] * bool(difference) + self._caveats
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a run folder. It replaces this run's earlier checkpoint, and another run's only if told to."""
-        folder = RunFolder(path)
-        with folder.claimed(self._run_id, overwrite):
-            folder.write(self._state(), self._result())
+        folder, record = RunFolder(path), self.run_record()
+        with folder.claimed(record.run_id, overwrite):
+            folder.write(record)
+
+    def run_record(self) -> RunRecord:
+        """What a run folder stores of the agent as it is now. Its contents are no public interface."""
+        return RunRecord(self._run_id, self._state(), self._result())
 
     @property
     def _env(self) -> Any:
-        return self._lanes and self._lanes.env
+        return self._lockstep and self._lockstep.env
 
     def _new_learner(self) -> Learner:
         raise NotImplementedError
@@ -241,44 +250,44 @@ class Agent:
         """A small budget makes a small environment, which must not hold a later, larger budget back."""
         if not self._env_shape or np.prod(shape) > np.prod(self._env_shape):
             self._take_stock()
-            self._env_shape, self._lanes = shape, None
+            self._env_shape, self._lockstep = shape, None
             self._env_snapshot = self._env_snapshot and self._env_snapshot | {"memory": {}}
 
-    def _ready_lanes(self) -> Lanes:
-        if self._lanes is None:
+    def _ready_lockstep(self) -> LockstepEnv:
+        if self._lockstep is None:
             if self._handed_env:
                 raise ValueError(
                     "This agent learnt from an environment object that it no longer has. To go on, save it and "
                     "call load(path, env=env)."
                 )
-            self._lanes = Lanes(self._origin.make(*self._env_shape))
+            self._lockstep = LockstepEnv(self._source.make(*self._env_shape))
             if self._env_snapshot:
                 self._env.unwrapped.restore(self._env_snapshot)
-            if self._origin.behaviour:
-                self._move_to(Origin.of(self._env, None).without_env())
-        elif self._next_origin:
-            self._move_to(self._next_origin)
-        self._lanes.begin(self._units.learner)
-        return self._lanes
+            if self._source.behaviour:
+                self._move_to(EnvSource.of(self._env, None).without_env())
+        elif self._next_source:
+            self._move_to(self._next_source)
+        self._lockstep.begin(self._units.learner)
+        return self._lockstep
 
-    def _move_to(self, origin: Origin) -> None:
+    def _move_to(self, source: EnvSource) -> None:
         """From here on, the agent's own problem is this one."""
-        difference = self._origin.difference(origin.env_id, origin.parameters, origin.behaviour)
+        difference = self._source.difference(source.env_id, source.parameters, source.behaviour)
         if difference and self.transitions:
             self._caveats.append(
                 f"For its first {self.transitions:,} transitions the agent learnt on {difference}. For a result of "
                 "one problem alone, train a new agent."
             )
             warn(self._caveats[-1])
-        if origin.env_id is not None:
-            self._origin = origin
-            self._config = dataclasses.replace(self._config, env=origin.env_id, parameters=origin.parameters)
-        self._next_origin = None
+        if source.env_id is not None:
+            self._source = source
+            self._config = dataclasses.replace(self._config, env=source.env_id, parameters=source.parameters)
+        self._next_source = None
 
     def _take_stock(self) -> None:
         """Copy what must last from the environment."""
-        if self._lanes:
-            self._caveats = list(dict.fromkeys(self._caveats + self._lanes.caveats))
+        if self._lockstep:
+            self._caveats = list(dict.fromkeys(self._caveats + self._lockstep.caveats))
             if not self._handed_env:
                 self._env_snapshot = self._env.unwrapped.snapshot()
 
@@ -324,7 +333,7 @@ class Agent:
             "learner": self._learner.state_dict(),
             "units": self._units.state(),
             "caveats": self._caveats,
-            "behaviour": self._origin.behaviour,
+            "behaviour": self._source.behaviour,
         }
 
     def _restore(self, state: State) -> None:
@@ -342,5 +351,9 @@ def _says_stop(answer: Any) -> bool:
     return plain is False
 
 
-def choose_seed(seed: int | None) -> int:
-    return secrets.randbelow(2**31) if seed is None else seed
+def new_config(source: EnvSource, objective: str, seed: int | None, settings: Any, **names: str | None) -> RunConfig:
+    """A new agent's. Without a seed it gets a fresh one, so that the run can still be repeated."""
+    return RunConfig.from_dict(
+        {"env": source.env_id, "objective": objective, "seed": secrets.randbelow(2**31) if seed is None else seed}
+        | {"parameters": source.parameters, "settings": dataclasses.asdict(settings), **names}
+    )

@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 import mf_envs
-from mf_agents.agents.base import Agent, choose_seed
-from mf_agents.agents.origin import Origin
+from mf_agents.agents.base import Agent, new_config
+from mf_agents.agents.env_source import EnvSource
 from mf_agents.baselines.learner import BaselineLearner
 from mf_agents.baselines.settings import (
     DEFAULT_BUDGETS,
@@ -20,7 +20,7 @@ from mf_agents.common.learner import Task
 from mf_agents.common.settings import check_limits, override, warn_of_unused
 from mf_agents.common.wrappers import is_vector
 from mf_agents.runs.config import RunConfig
-from mf_envs.checks import as_choice, as_objective, check_storage
+from mf_envs.checks import as_choice, as_objective, check_storage, check_whole_cohorts
 
 
 class Baseline(Agent):
@@ -43,15 +43,15 @@ class Baseline(Agent):
         settings: dict[str, Any] | None = None,
     ) -> None:
         algo, objective = as_choice("algorithm", algo, DEFAULT_BUDGETS), as_objective(objective)
-        origin = Origin.of(env, parameters)
+        source = EnvSource.of(env, parameters)
         defaults = default_settings(algo, objective)
         asked = override(defaults, settings or {})
         check_limits(asked)
         resolved = with_whole_cohorts(asked, settings or {})
-        task, unused = origin.task(resolved.cohort_size), unused_settings(algo)
+        task, unused = source.task(resolved.cohort_size), unused_settings(algo)
         if asked.action_unit:
             unused["action_scale"] = "action_unit is set"
-        if origin.lanes:
+        if source.lockstep:
             if not is_vector(env):
                 raise ValueError(
                     "A Baseline takes an id or gym.make_vec(id, ...). For gym.make, use Stable-Baselines3 itself."
@@ -59,15 +59,10 @@ class Baseline(Agent):
             own = {"num_envs": env.num_envs, "cohort_size": task.record.cohort_size}
             resolved = dataclasses.replace(asked, **own)
             unused |= {name: f"the environment has {own[name]}" for name in own if getattr(asked, name) != own[name]}
-        if resolved.num_envs % resolved.cohort_size:
-            raise ValueError(f"cohort_size={resolved.cohort_size} does not divide num_envs={resolved.num_envs}.")
+        check_whole_cohorts(resolved.num_envs, resolved.cohort_size)
         _check_size(task, resolved)
         warn_of_unused(asked, defaults, unused)
-        config = RunConfig.from_dict(
-            {"env": origin.env_id, "algo": algo, "objective": objective, "seed": choose_seed(seed)}
-            | {"parameters": origin.parameters, "settings": dataclasses.asdict(resolved)}
-        )
-        self._build(config, origin, task)
+        self._build(new_config(source, objective, seed, resolved, algo=algo), source, task)
 
     def evaluate(self, **options: Any) -> mf_envs.Score:
         score = super().evaluate(**options)
@@ -76,9 +71,9 @@ class Baseline(Agent):
         handicap = planners_handicap([(self._config.algo, self._settings.cohort_size)])
         return dataclasses.replace(score, notes=(*score.notes, handicap))
 
-    def _build(self, config: RunConfig, origin: Origin, task: Task) -> None:
+    def _build(self, config: RunConfig, source: EnvSource, task: Task) -> None:
         self._settings = override(default_settings(config.algo, config.objective), config.settings)
-        super().__init__(config, origin, task)
+        super().__init__(config, source, task)
 
     def _new_learner(self) -> BaselineLearner:
         config, settings = self._config, self._settings

@@ -5,7 +5,7 @@ import io
 import cloudpickle
 from gymnasium.vector import AsyncVectorEnv
 
-from mf_agents.common.environments import Lanes
+from mf_agents.common.environments import LockstepEnv
 from mf_agents.common.learner import State
 from mf_agents.runs.checkpoint import read_state, write_state
 
@@ -20,17 +20,17 @@ def unpack_state(packed: bytes) -> State:
     return read_state(io.BytesIO(packed))
 
 
-def pack_env(lanes: Lanes | None) -> bytes | None:
+def pack_env(lockstep: LockstepEnv | None) -> bytes | None:
     """None for an environment that owns processes or files. The copy can act without it."""
-    if lanes is None or "RecordVideo" in lanes.wrappers.names:
+    if lockstep is None or "RecordVideo" in lockstep.wrappers.names:
         return None
-    if isinstance(getattr(lanes.env, "unwrapped", None), AsyncVectorEnv):
+    if isinstance(getattr(lockstep.env, "unwrapped", None), AsyncVectorEnv):
         return None
     try:
-        return cloudpickle.dumps(lanes.env)  # Gymnasium's wrappers hold local functions
+        return cloudpickle.dumps(lockstep.env)  # Gymnasium's wrappers hold local functions
     except Exception:  # a user's wrapper may hold anything
         return None
 
 
-def unpack_env(packed: bytes | None) -> Lanes | None:
-    return None if packed is None else Lanes(cloudpickle.loads(packed))
+def unpack_env(packed: bytes | None) -> LockstepEnv | None:
+    return None if packed is None else LockstepEnv(cloudpickle.loads(packed))

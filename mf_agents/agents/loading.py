@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from mf_agents.agents.base import Agent
-from mf_agents.agents.origin import Origin
-from mf_agents.agents.q_agent import PART_NAMES, QLearning
+from mf_agents.agents.choices import PART_NAMES
+from mf_agents.agents.env_source import EnvSource
+from mf_agents.agents.q_agent import QLearning
 from mf_agents.agents.units import Units, stored_units
 from mf_agents.common.learner import State, Task
 from mf_agents.q_learning.settings import Parts
@@ -38,10 +39,10 @@ def load(
             raise ValueError("A stored id names no module.")
     if isinstance(env, str):
         raise ValueError("env must be an environment object, not an id. A run that was given an id needs no env.")
-    given = None if env is None else Origin.of(env, None)
+    given = None if env is None else EnvSource.of(env, None)
     with folder.reporting_damage(CHECKPOINT):
         task = _stored_task(state, config, given)
-        units, caveats = stored_units(state, task, given.lanes if given else None)
+        units, caveats = stored_units(state, task, given.lockstep if given else None)
     if given:
         _check_fits(given, task, units)
     for kind, part in own.items():
@@ -49,7 +50,7 @@ def load(
             raise RunError(f"This run used a {kind} of your own. Pass one like it: load(path, {kind}=...).")
         if getattr(config, kind) != CUSTOM and part is not None:
             raise RunError(f"This run has no {kind} of your own. Drop {kind}= from load.")
-    origin = Origin(config.env, config.parameters, state.get("behaviour", []))
+    source = EnvSource(config.env, config.parameters, state.get("behaviour", []))
     agent: Agent
     try:
         with folder.reporting_damage(CHECKPOINT):
@@ -57,12 +58,12 @@ def load(
                 chosen = {kind: getattr(config, kind) if part is None else part for kind, part in own.items()}
                 parts = Parts(**chosen, paper=bool(config.preset))
                 agent = QLearning.__new__(QLearning)
-                agent._build(config, origin, task, parts)
+                agent._build(config, source, task, parts)
             else:
                 from mf_agents.agents.baseline_agent import Baseline
 
                 agent = Baseline.__new__(Baseline)
-                agent._build(config, origin, task)
+                agent._build(config, source, task)
             agent._restore(state)
     except RunError as error:
         if any(part is not None for part in own.values()):
@@ -74,8 +75,8 @@ def load(
         agent._caveats.append(caveat)
         warn(caveat)
     if given:
-        agent._lanes, agent._handed_env, agent._next_origin = given.lanes, True, given.without_env()
-        if difference := origin.difference(given.env_id, given.parameters, given.behaviour):
+        agent._lockstep, agent._handed_env, agent._next_source = given.lockstep, True, given.without_env()
+        if difference := source.difference(given.env_id, given.parameters, given.behaviour):
             warn(
                 f"This run learnt on {difference}. If it learns from this environment, that becomes its own "
                 "problem. To go on as before, make the environment like the run's."
@@ -83,7 +84,7 @@ def load(
     return agent
 
 
-def _stored_task(state: State, config: RunConfig, given: Origin | None) -> Task:
+def _stored_task(state: State, config: RunConfig, given: EnvSource | None) -> Task:
     stored = state["task"]
     bounds = tuple(stored["action_low"]), tuple(stored["action_high"])
     if not np.isfinite(bounds).all():  # it learnt through ClipAction, which hid the problem's own
@@ -94,8 +95,8 @@ def _stored_task(state: State, config: RunConfig, given: Origin | None) -> Task:
     return Task(PublicRecord(**stored["record"]), stored["state_dim"], *bounds)
 
 
-def _check_fits(origin: Origin, task: Task, units: Units) -> None:
-    given, cohort_size = origin.task(1), task.record.cohort_size
+def _check_fits(source: EnvSource, task: Task, units: Units) -> None:
+    given, cohort_size = source.task(1), task.record.cohort_size
     if not (
         dataclasses.replace(given.record, cohort_size=cohort_size) == task.record
         and (given.record.cohort_size > 1) == (cohort_size > 1)
@@ -107,8 +108,6 @@ def _check_fits(origin: Origin, task: Task, units: Units) -> None:
 
 def build(config: RunConfig) -> Agent:
     """A new agent, with its budget planned."""
-    if config.env is None:
-        raise ValueError('Name an environment: mfq train ID, or env = "ID" in the file. mfq list shows the ids.')
     parts = {kind: getattr(config, kind) for kind in (*PART_NAMES, "preset")}
     common: dict[str, Any] = {
         "seed": config.seed,

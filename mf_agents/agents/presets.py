@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mf_agents.agents.origin import Origin
+from mf_agents.agents.env_source import EnvSource
 from mf_agents.common.settings import override
 from mf_agents.q_learning.settings import QSettings
 from mf_agents.runs.config import RunConfig
@@ -18,21 +18,21 @@ _PAPER = {
 }
 
 
-def default_parts(origin: Origin, preset: str | None) -> dict[str, str]:
+def default_parts(source: EnvSource, preset: str | None) -> dict[str, str]:
     if preset is None:
-        has_closed_form = origin.env_id == PORTFOLIO and origin.parameters["discount_rate"] == 0
+        has_closed_form = source.env_id == PORTFOLIO and source.parameters["discount_rate"] == 0
         return {"model": "closed-form" if has_closed_form else "neural"}
     as_choice("preset", preset, ["paper"])
-    if origin.env_id not in _PAPER:
+    if source.env_id not in _PAPER:
         raise ValueError(f"The paper has set-ups for {PORTFOLIO} and {CROWD} only. Drop the preset.")
-    return _PAPER[origin.env_id]
+    return _PAPER[source.env_id]
 
 
-def told_settings(origin: Origin, model: Any, paper: bool) -> dict[str, Any]:
-    parameters = origin.parameters
-    if model == "closed-form" and origin.env_id == PORTFOLIO:
+def told_settings(source: EnvSource, model: Any, paper: bool) -> dict[str, Any]:
+    parameters = source.parameters
+    if model == "closed-form" and source.env_id == PORTFOLIO:
         return {"risk_aversion": parameters["risk_aversion"]}
-    if model == "low-rank" and paper and origin.env_id == CROWD:
+    if model == "low-rank" and paper and source.env_id == CROWD:
         weights = parameters["target_weight"], parameters["confinement_weight"]
         return {
             "target": parameters["target"],
@@ -57,7 +57,7 @@ def tell(settings: QSettings, given: Collection[str], told: dict[str, Any]) -> Q
 def own_settings(config: RunConfig) -> dict[str, Any]:
     """Without what a run's file records of its model being told, which must follow any change of the problem."""
     try:
-        told = told_settings(Origin(config.env, config.parameters), config.model, bool(config.preset))
+        told = told_settings(EnvSource(config.env, config.parameters), config.model, bool(config.preset))
     except KeyError:  # a file that leaves those parameters out is no run's record
         told = {}
     return {name: value for name, value in config.settings.items() if not np.array_equal(value, told.get(name, ()))}

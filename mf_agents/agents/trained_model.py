@@ -8,7 +8,7 @@ from gymnasium.vector import VectorObservationWrapper
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize, unwrap_vec_normalize
 
-from mf_agents.agents.origin import Origin, bounds_difference
+from mf_agents.agents.env_source import EnvSource, bounds_difference
 from mf_agents.agents.units import Units
 from mf_agents.baselines.policy import SB3Policy
 from mf_agents.baselines.vec_env import CohortVecEnv
@@ -43,7 +43,7 @@ class _TrainedModel:
             normalize = unwrap_vec_normalize(env) or normalize
         self._policy, self._observations = SB3Policy(model, normalize, 1.0), model.observation_space
         plain = ActionMap.unchanged(model.action_space.low, model.action_space.high)
-        self._units, self._origin = Units(plain, plain), Origin(None, {})
+        self._units, self._source = Units(plain, plain), EnvSource(None, {})
         # Faults make a score wrong, and doubts may.
         self._faults: list[str] = []
         self._doubts: list[str] = []
@@ -67,34 +67,34 @@ class _TrainedModel:
                 f"This model's observations and actions have the shapes {ours}, and those of {env_id} have {shapes}. "
                 "Train it on that problem, with no wrapper that changes them."
             )
-        if difference := self._origin.difference(*identify(env_id, problem)):
+        if difference := self._source.difference(*identify(env_id, problem)):
             return [f"The model learnt on {difference}. Give evaluate the same id and keywords.", *self._doubts]
         difference = bounds_difference(self._units.learner, problem)
         latest = float(self._observations.high[0])
-        if not (difference or self._origin.env_id or np.isclose(latest, problem.horizon)):
+        if not (difference or self._source.env_id or np.isclose(latest, problem.horizon)):
             difference = f"observations whose time goes up to {latest:g} (here horizon={problem.horizon:g})"
         fix = "If a wrapper did that, pass it: as_policy(model, env=env). If not, give evaluate the same keywords."
         return [f"The model learnt on {difference}. {fix}"] * bool(difference) + self._doubts
 
     def _read_env(self, env: Any, model: Any) -> None:
         try:
-            origin = Origin.of(env, None)
+            source = EnvSource.of(env, None)
         except ValueError as error:
             self._faults.append(f"This model cannot be scored. {error}")
             return
-        assert origin.lanes
+        assert source.lockstep
         if (actions := space(env, "action")) != model.action_space:
             raise ValueError(
                 f"env has the actions {actions}, and the model {model.action_space}. Pass the model's own."
             )
-        if changer := _changes_observations(origin.lanes.wrappers):
+        if changer := _changes_observations(source.lockstep.wrappers):
             self._faults.append(
                 f"This model learnt through {changer}, so it cannot be scored on the problem's own observations. "
                 "Use VecNormalize in its place, or score an object of your own with sample(observations, rng)."
             )
         # Stable-Baselines3 clips to its own space, so the map holds within that alone.
-        self._units = Units.of_wrapper(origin.lanes)
-        self._origin = origin.without_env()
+        self._units = Units.of_wrapper(source.lockstep)
+        self._source = source.without_env()
 
     def _check_statistics(self, model: Any, normalize: Any) -> None:
         if not model.num_timesteps:
@@ -133,7 +133,7 @@ def _changes_observations(wrappers: Wrappers) -> str | None:
 
 def _was_normalised(model: Any) -> bool | None:
     """Read off the time in the last observation that the model kept. None means that it may have been."""
-    last, original = model._last_obs, model._last_original_obs
+    last, original = model._last_obs, model._last_original_obs  # noqa: SLF001
     off_policy = isinstance(model, OffPolicyAlgorithm)  # these keep an original with or without VecNormalize
     if original is None or last is None:
         return False if original is None or off_policy else None

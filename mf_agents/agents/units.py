@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mf_agents.common.action_units import ActionMap
-from mf_agents.common.environments import Lanes
+from mf_agents.common.environments import LockstepEnv
 from mf_agents.common.learner import State, Task
 from mf_envs.clipping import without_clipped_entropy
 from mf_envs.interface import Array
@@ -24,14 +24,14 @@ class Units:
     clips: bool = False
 
     @classmethod
-    def of(cls, task: Task, lanes: Lanes | None) -> "Units":
+    def of(cls, task: Task, lockstep: LockstepEnv | None) -> "Units":
         plain = ActionMap.unchanged(task.action_low, task.action_high)
-        return cls(plain, lanes.action_map, lanes.narrowed) if lanes else cls(plain, plain)
+        return cls(plain, lockstep.action_map, lockstep.narrowed) if lockstep else cls(plain, plain)
 
     @classmethod
-    def of_wrapper(cls, lanes: Lanes) -> "Units":
+    def of_wrapper(cls, lockstep: LockstepEnv) -> "Units":
         """For a learner that acts in its environment's own units."""
-        return cls(lanes.action_map, lanes.action_map, lanes.narrowed)
+        return cls(lockstep.action_map, lockstep.action_map, lockstep.narrowed)
 
     def in_problem(self, actions: Array, log_probs: Array | None) -> tuple[Array, Array | None]:
         if self.clips:
@@ -47,15 +47,15 @@ class Units:
         return dataclasses.asdict(self)
 
 
-def stored_units(state: State, task: Task, lanes: Lanes | None) -> tuple[Units, list[str]]:
-    """A run's units, with `lanes` as its environment if there is one, and any caveat about them."""
+def stored_units(state: State, task: Task, lockstep: LockstepEnv | None) -> tuple[Units, list[str]]:
+    """A run's units, with `lockstep` as its environment if there is one, and any caveat about them."""
     units, bounds, caveats = Units.of(task, None), (task.action_low, task.action_high), []
     bound = state["config"].get("parameters", {}).get("action_bound")
     if stored := state.get("units"):
         maps = (ActionMap(**{name: tuple(row) for name, row in stored[key].items()}) for key in ("learner", "env"))
         units = Units(next(maps), next(maps), stored["clips"])
-    elif lanes and np.allclose(bounds, [lanes.action_map.low, lanes.action_map.high]):
-        units = Units.of_wrapper(lanes)
+    elif lockstep and np.allclose(bounds, [lockstep.action_map.low, lockstep.action_map.high]):
+        units = Units.of_wrapper(lockstep)
     elif bound:
         whole = np.full(task.action_dim, bound)
         if not units.learner.reaches(-whole, whole):
@@ -65,4 +65,4 @@ def stored_units(state: State, task: Task, lanes: Lanes | None) -> tuple[Units, 
                 "This run learnt through a wrapper with other bounds on its actions, of which it holds no record. "
                 "It is taken to be RescaleAction. If it was not, pass the wrapped environment: load(path, env=env)."
             )
-    return (dataclasses.replace(units, env=lanes.action_map) if lanes else units), caveats
+    return (dataclasses.replace(units, env=lockstep.action_map) if lockstep else units), caveats

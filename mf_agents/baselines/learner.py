@@ -52,7 +52,7 @@ class BaselineLearner:
     """The model is built on the spaces alone, so a run loads without its environment. `attach` plugs one in."""
 
     def __init__(
-        self, task: Task, algo: str, objective: str, settings: BaselineSettings, lanes: int, seed: int
+        self, task: Task, algo: str, objective: str, settings: BaselineSettings, lockstep: int, seed: int
     ) -> None:
         self._task, self._settings, self._seed, self._planner = task, settings, seed, objective == "mfc"
         self._round, self._rate = 0, settings.learning_rate
@@ -61,7 +61,7 @@ class BaselineLearner:
             idle = np.clip(np.float32(0), low, high)
             low, high = (idle + (limit - idle) * settings.action_range for limit in (low, high))
         spaces = SimpleNamespace(
-            num_envs=lanes,
+            num_envs=lockstep,
             public_record=task.record,
             single_observation_space=Box(-np.inf, np.inf, (1 + task.state_dim,)),
             single_action_space=Box(low, high),
@@ -77,7 +77,7 @@ class BaselineLearner:
             gamma=task.record.discount,
         )
         with _own_randomness(self._next_seed("weights")):
-            self.model = self._build(algo, lanes)
+            self.model = self._build(algo, lockstep)
         if isinstance(settings, OffPolicySettings):
             self._scale.fit_squashed(self.model)
             self._slow_the_actor(min(settings.actor_learning_rate / settings.learning_rate, 1))
@@ -86,7 +86,7 @@ class BaselineLearner:
         self.model.set_logger(Logger(None, []))
         self._policy = SB3Policy(self.model, self._normalize, self._unit)
 
-    def _build(self, algo: str, lanes: int) -> Any:
+    def _build(self, algo: str, lockstep: int) -> Any:
         settings, record = self._settings, self._task.record
         options: dict[str, Any] = {
             "policy": "MlpPolicy",
@@ -97,7 +97,7 @@ class BaselineLearner:
             "device": "cpu",
         }
         if isinstance(settings, OffPolicySettings):
-            every = _divisor_near(record.steps, settings.transitions_per_update / lanes)
+            every = _divisor_near(record.steps, settings.transitions_per_update / lockstep)
             options |= {
                 "batch_size": settings.minibatch,
                 "buffer_size": settings.buffer_size,
@@ -105,9 +105,9 @@ class BaselineLearner:
             }
             options |= {
                 "train_freq": every,
-                "gradient_steps": max(1, round(every * lanes / settings.transitions_per_update)),
+                "gradient_steps": max(1, round(every * lockstep / settings.transitions_per_update)),
             }
-            options["learning_starts"] = lanes * record.steps
+            options["learning_starts"] = lockstep * record.steps
             if algo == "td3":
                 share = self._scale.share
                 smoothing = float(settings.action_noise * share.min())  # TD3 takes one for all coordinates
@@ -122,10 +122,10 @@ class BaselineLearner:
         if algo == "a2c":
             return A2C(
                 **options,
-                n_steps=_divisor_near(record.steps, settings.minibatch / lanes),
+                n_steps=_divisor_near(record.steps, settings.minibatch / lockstep),
                 normalize_advantage=True,
             )
-        batch = _divisor_near(lanes * record.steps, settings.minibatch)
+        batch = _divisor_near(lockstep * record.steps, settings.minibatch)
         return PPO(
             **options,
             n_steps=record.steps,
@@ -146,14 +146,14 @@ class BaselineLearner:
         """A resumed run has gone on to later rounds, so it replays no earlier noise."""
         return int(spawn_rng(self._seed, f"{purpose} {self._round}").integers(2**31))
 
-    def attach(self, lanes: Any, budget: int) -> int:
-        if lanes.num_envs != self._cohorts.num_envs:
-            raise ValueError(f"This run needs num_envs={self._cohorts.num_envs}, not {lanes.num_envs}.")
-        self._cohorts.env, self._cohorts.public_record = lanes, lanes.public_record
+    def attach(self, lockstep: Any, budget: int) -> int:
+        if lockstep.num_envs != self._cohorts.num_envs:
+            raise ValueError(f"This run needs num_envs={self._cohorts.num_envs}, not {lockstep.num_envs}.")
+        self._cohorts.env, self._cohorts.public_record = lockstep, lockstep.public_record
         self._cohorts.seed(self._next_seed("environment"))
         self.model.action_space.seed(self._next_seed("warm-up"))
-        self.model._last_obs = None  # so that the next round begins with a reset
-        return lanes.num_envs * self._task.record.steps
+        self.model._last_obs = None  # so that the next round begins with a reset  # noqa: SLF001
+        return lockstep.num_envs * self._task.record.steps
 
     def explore(self, spare: int) -> int:
         return 0
@@ -241,7 +241,7 @@ class BaselineLearner:
         }
 
     def state_dict(self) -> State:
-        state = {"round": self._round, "timesteps": self.model.num_timesteps, "updates": self.model._n_updates}
+        state = {"round": self._round, "timesteps": self.model.num_timesteps, "updates": self.model._n_updates}  # noqa: SLF001
         state |= self._learnt_state()
         if self._off_policy:
             buffer = self.model.replay_buffer
@@ -262,7 +262,7 @@ class BaselineLearner:
 
     def load_state_dict(self, state: State) -> None:
         self._round, self.model.num_timesteps = state["round"], state["timesteps"]
-        self.model._n_updates = state.get("updates", 0)  # TD3 moves its actor at every second one
+        self.model._n_updates = state.get("updates", 0)  # TD3 moves its actor at every second one  # noqa: SLF001
         self._restore_learnt(state)
         if self._off_policy:
             buffer, rows = self.model.replay_buffer, len(state["buffer"]["rewards"])

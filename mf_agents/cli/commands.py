@@ -190,7 +190,7 @@ def _evaluate(options: Namespace) -> Output:
     from mf_agents.experiments.bound import exploitability_bound
 
     agent = load(options.run)
-    config = agent._config
+    config = agent.config
     keywords = _keywords(config.env, options.set)
     data = dataclasses.asdict(agent.evaluate(**counts, **keywords))
     if options.bound:

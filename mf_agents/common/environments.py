@@ -27,10 +27,6 @@ _ACT_AS_IT_IS = (
 )
 
 
-def read_task(env: Any) -> Task:
-    return Lanes(env).task
-
-
 def final_step(observations: Array, info: Any) -> tuple[Array, Any, bool]:
     """The observations and info of a vector's last step, and whether it has already begun the next episode."""
     if isinstance(info, list):  # DictInfoToList
@@ -42,7 +38,7 @@ def final_step(observations: Array, info: Any) -> tuple[Array, Any, bool]:
     return observations, info, False
 
 
-class Lanes:
+class LockstepEnv:
     """A single or a vector environment, as `num_envs` agents that start and end together.
 
     `caveats` gathers what a score of the agent must mention.

@@ -33,8 +33,8 @@ class Task:
 
 
 class Learner(Protocol):
-    def attach(self, lanes: Any, budget: int) -> int:
-        """Prepare to learn from `lanes`, and return the number of transitions in a round."""
+    def attach(self, lockstep: Any, budget: int) -> int:
+        """Prepare to learn from `lockstep`, and return the number of transitions in a round."""
 
     def explore(self, spare: int) -> int:
         """Before a round, play at most `spare` transitions that train no policy. Return their number."""

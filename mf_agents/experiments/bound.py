@@ -10,11 +10,11 @@ import numpy as np
 from mf_agents.agents.q_agent import QLearning
 from mf_agents.common.learner import one_thread
 from mf_envs.clipping import without_clipped_entropy
-from mf_envs.company import FixedPaths, record_paths
 from mf_envs.interface import Array, PolicyLike, spawn_rng
 from mf_envs.problems.base import Problem
 from mf_envs.registry import make_problem, resolve_id
-from mf_envs.simulator import Company, Simulator, check_policy
+from mf_envs.simulator import PopulationSource, Simulator, check_policy
+from mf_envs.sources import FixedPaths, record_paths
 from mf_envs.truth.scoring import warn_of_caveats
 
 _LEARNERS, _GROUPS, _GROUP_SIZE = 512, 32, 1024
@@ -56,7 +56,7 @@ def exploitability_bound(
     )
 
 
-def _reward(problem: Problem, policy: PolicyLike, others: Company, noise: int) -> float:
+def _reward(problem: Problem, policy: PolicyLike, others: PopulationSource, noise: int) -> float:
     simulator, rng = Simulator(problem, _GROUP_SIZE, others), np.random.default_rng([noise, 1])
     simulator.reset(np.random.default_rng([noise, 0]))
     rewards: Array = np.zeros(_GROUP_SIZE)

@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 import mf_envs
 from mf_agents.agents.base import Agent
 from mf_agents.agents.presets import CROWD, PORTFOLIO
-from mf_agents.experiments.portfolio_truth import NAMES, PortfolioTruth
 from mf_agents.q_learning.models.portfolio import START_PSI, START_THETA
 from mf_agents.runs.folder import FIGURES, going_on_without, replacing
-from mf_envs.company import record_paths
 from mf_envs.problems.layout import action_names, state_names
 from mf_envs.registry import make_problem
 from mf_envs.rendering import COLOUR, draw_population
+from mf_envs.sources import record_paths
+from mf_envs.truth.quadratic.portfolio import NAMES, PortfolioTruth
 
 PARAMETERS, DIAGNOSTICS, REWARD_PARTS, PATHS = FIGURES
 TRUTH_COLOUR = "#c2571a"
@@ -25,13 +25,13 @@ TRUTH_COLOUR = "#c2571a"
 def plot_curves(agent: Agent, folder: Path, truth: mf_envs.Solution | None = None) -> list[Path]:
     """The figures that need only the learning curve."""
     figures = {DIAGNOSTICS: _diagnostics(agent, truth)}
-    if agent._config.model == "closed-form" and agent._config.env == PORTFOLIO:
+    if agent.config.model == "closed-form" and agent.config.env == PORTFOLIO:
         figures[PARAMETERS] = _parameters(agent)
     return _save(figures, folder)
 
 
 def plot_run(agent: Agent, folder: Path, score: mf_envs.Score | None = None) -> list[Path]:
-    config = agent._config
+    config = agent.config
     if config.env is None:
         return plot_curves(agent, folder)
     score = score or agent.evaluate(episodes=8192)
@@ -89,7 +89,7 @@ def _diagnostics(agent: Agent, truth: mf_envs.Solution | None) -> Figure:
 
 
 def _parameters(agent: Agent) -> Figure:
-    truth, history = PortfolioTruth(agent._config.parameters), agent.history
+    truth, history = PortfolioTruth(agent.config.parameters), agent.history
     rounds = np.array([0, *(row["round"] for row in history)])
     paths = np.array([START_THETA + START_PSI, *([row[name] for name in NAMES] for row in history)])
     figure, (theta, psi, rmse) = _panels(3, 4.2)
@@ -125,16 +125,16 @@ def _reward_parts(score: mf_envs.Score, truth: mf_envs.Solution | None) -> Figur
 
 
 def _paths(agent: Agent, truth: mf_envs.Solution | None) -> Figure:
-    problem = make_problem(str(agent._config.env), **agent._config.parameters)
+    problem = make_problem(str(agent.config.env), **agent.config.parameters)
     paths = record_paths(problem, agent, 1, 2000, np.random.default_rng(0))
     states, shown = paths.states[:, 0], min(problem.state_dim, 2)
     figure, axes = _panels(2 + shown, 4.2)
     draw_population(axes[0], problem, states[:, :40], states[-1, :40])
     axes[0].set(title="Sample paths")
-    if agent._config.env == CROWD:  # as in the paper's figure
+    if agent.config.env == CROWD:  # as in the paper's figure
         axes[0].plot(*states.mean(axis=1).T, "k", linewidth=2)
         axes[0].set(title="Sample paths, and their mean")
-    times, label = np.arange(problem.steps + 1) * problem.dt, f"true {agent._config.objective.upper()}"
+    times, label = np.arange(problem.steps + 1) * problem.dt, f"true {agent.config.objective.upper()}"
     for axis, name in enumerate(state_names(problem)[:shown]):
         panel = axes[1 + axis]
         _band(panel, times, states[..., axis].mean(axis=1), states[..., axis].std(axis=1), "learnt", COLOUR)

@@ -95,7 +95,7 @@ def _locally(function: Callable[[Job], Result], jobs: Sequence[Job], workers: in
                 yield job, error or future.result()
     finally:
         for _, pool in running.values():
-            for process in pool._processes.values():
+            for process in pool._processes.values():  # noqa: SLF001
                 process.kill()
         for pool in idle:
             pool.shutdown()

@@ -13,10 +13,11 @@ from mf_agents.agents.base import Agent, Progress
 from mf_agents.agents.loading import build, load
 from mf_agents.agents.presets import PORTFOLIO
 from mf_agents.common.errors import DivergenceError, Interrupted
-from mf_agents.experiments.portfolio_truth import PortfolioTruth
+from mf_agents.experiments.plots import plot_curves
 from mf_agents.runs.config import RunConfig
 from mf_agents.runs.folder import TENSORBOARD, RunFolder, locked
 from mf_envs.checks import import_extra
+from mf_envs.truth.quadratic.portfolio import PortfolioTruth
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +32,8 @@ def train(config: RunConfig, out: Path | None, overwrite: bool, options: Options
     if options.tensorboard:
         import_extra("tensorboard", "tensorboard")
     agent = build(config)
-    folder = RunFolder(out or _free_folder(agent._config))
-    with folder.claimed(agent._run_id, overwrite):
+    folder = RunFolder(out or _free_folder(agent.config))
+    with folder.claimed(agent.run_record().run_id, overwrite):
         return _finish(agent, folder, options)
 
 
@@ -62,7 +63,7 @@ def _finish(agent: Agent, folder: RunFolder, options: Options) -> dict[str, Any]
 
     def save() -> None:
         nonlocal saved_at
-        folder.write(agent._state(), agent._result())
+        folder.write(agent.run_record())
         saved_at = time.monotonic()
 
     with _deferred_signals() as received, _tensorboard(agent, folder, options.tensorboard) as writer:
@@ -87,11 +88,9 @@ def _finish(agent: Agent, folder: RunFolder, options: Options) -> dict[str, Any]
 
 
 def _conclude(agent: Agent, folder: RunFolder, options: Options) -> dict[str, Any]:
-    from mf_agents.experiments.plots import plot_curves
-
-    result = agent._result()
-    if "parameters" in result and agent._config.env == PORTFOLIO:
-        result |= PortfolioTruth(agent._config.parameters).compare(result["parameters"])
+    result = agent.run_record().result
+    if "parameters" in result and agent.config.env == PORTFOLIO:
+        result |= PortfolioTruth(agent.config.parameters).compare(result["parameters"])
     elif options.score:
         result["score"] = dataclasses.asdict(agent.evaluate())
     folder.write_result(result)

@@ -67,10 +67,10 @@ class QLearner:
         self.validation: Rollout | None = None
         self.probes: Rollout | None = None
 
-    def attach(self, lanes: Any, budget: int) -> int:
+    def attach(self, lockstep: Any, budget: int) -> int:
         schedule, affordable = self._schedule, budget // self.task.record.steps
         episodes = min(schedule.episodes, max(affordable // schedule.min_rounds, min(affordable, 16), 1))
-        self._rollout = Rollout(lanes, episodes, min(schedule.cohorts, 2))
+        self._rollout = Rollout(lockstep, episodes, min(schedule.cohorts, 2))
         self.model.begin()
         # Once it has freed a block this large, glibc keeps a round's memory, and does not fault it in again.
         np.empty(_LARGE_BLOCK, np.uint8)

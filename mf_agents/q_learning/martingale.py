@@ -3,16 +3,14 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mf_agents.q_learning.data import Points
+from mf_agents.q_learning.model_protocol import Model
 from mf_envs.interface import PublicRecord
-
-if TYPE_CHECKING:
-    from mf_agents.q_learning.models.base import Model
 
 
 class Terms(NamedTuple):
@@ -38,7 +36,7 @@ class Batch:
     round: int
     progress: float
 
-    def terms(self, model: "Model") -> Terms:
+    def terms(self, model: Model) -> Terms:
         """G = exp(-beta dt) J' - J + (r - q) dt."""
         values = model.value(self.points)
         q_values = model.q(self.points.map(lambda tensor: tensor[:-1]))

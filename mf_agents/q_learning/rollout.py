@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mf_agents.common.environments import Lanes
+from mf_agents.common.environments import LockstepEnv
 from mf_agents.common.errors import DivergenceError
 from mf_agents.q_learning.data import Episodes
 from mf_agents.q_learning.models.base import Actor
@@ -14,11 +14,11 @@ class Rollout:
     """Each cohort, or each lone agent, plays one test policy. A small environment plays several times a round."""
 
     def __init__(self, env: object, min_episodes: int, min_cohorts: int) -> None:
-        self._lanes = env if isinstance(env, Lanes) else Lanes(env)
-        task = self._task = self._lanes.task
+        self._lockstep = env if isinstance(env, LockstepEnv) else LockstepEnv(env)
+        task = self._task = self._lockstep.task
         size = task.record.cohort_size
-        self._groups = self._lanes.num_envs // size
-        self._repeats = -(-min_episodes // self._lanes.num_envs)
+        self._groups = self._lockstep.num_envs // size
+        self._repeats = -(-min_episodes // self._lockstep.num_envs)
         if size > 1:  # every repeat makes new cohorts
             # Cohorts that fall short by less than an agent each are no reason to play twice.
             self._repeats = max(-(-(min_episodes // self._groups) // size), -(-min_cohorts // self._groups), 1)
@@ -31,7 +31,7 @@ class Rollout:
 
     def first_states(self, seed: int) -> Array:
         """Seed the environment, and see where agents start."""
-        return self._lanes.reset(seed)[0][:, 1:]
+        return self._lockstep.reset(seed)[0][:, 1:]
 
     def play(self, actor: Actor, rng: np.random.Generator) -> Episodes:
         task, record = self._task, self._task.record
@@ -39,7 +39,7 @@ class Rollout:
         states, actions = (np.zeros((*shape, dim), np.float32) for dim in (task.state_dim, task.action_dim))
         log_probs, rewards = np.empty((2, record.steps, *shape[1:]), np.float32)
         terminal = np.zeros(shape[1:], np.float32)
-        lanes = (self._groups, record.cohort_size)
+        lockstep = (self._groups, record.cohort_size)
         part: tuple[slice, slice]
         for repeat in range(self._repeats):
             if record.cohort_size > 1:
@@ -49,14 +49,14 @@ class Rollout:
             own_states, own_actions, own_logs, own_rewards = (
                 array[:, part[0], part[1]] for array in (states, actions, log_probs, rewards)
             )
-            own_states[0] = self._lanes.reset()[0][:, 1:].reshape(*lanes, -1)
+            own_states[0] = self._lockstep.reset()[0][:, 1:].reshape(*lockstep, -1)
             for step in range(record.steps):
                 drawn, own_logs[step] = actor(step, own_states[step], part[0], rng)
                 own_actions[step] = drawn
-                observations, reward, _, _, info = self._lanes.step(drawn.reshape(-1, task.action_dim))
-                own_states[step + 1] = observations[:, 1:].reshape(*lanes, -1)
-                own_rewards[step] = np.reshape(reward, lanes)
-            terminal[part] = np.reshape(info["terminal_reward"], lanes)
+                observations, reward, _, _, info = self._lockstep.step(drawn.reshape(-1, task.action_dim))
+                own_states[step + 1] = observations[:, 1:].reshape(*lockstep, -1)
+                own_rewards[step] = np.reshape(reward, lockstep)
+            terminal[part] = np.reshape(info["terminal_reward"], lockstep)
         if not (-FAR < states.min() <= states.max() < FAR and np.isfinite(rewards).all()):
             raise DivergenceError("the states or the rewards ran away")
         rewards[-1] -= record.discount * terminal

@@ -1,34 +1,17 @@
-"""The q-learner's settings, their defaults, and the learner that they describe."""
+"""The q-learner's settings, and their defaults for each choice of parts."""
 
 import dataclasses
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import torch
-
-from mf_agents.common.learner import Task
 from mf_agents.common.settings import MAX_MINIBATCH, MAX_WIDTH
-from mf_agents.q_learning import estimators
-from mf_agents.q_learning.loop import QLearner, Schedule
-from mf_agents.q_learning.models.base import LoopModel, UsersModel
-from mf_agents.q_learning.models.low_rank import REWARD_SCALE, Landscape, LowRankModel
-from mf_agents.q_learning.models.neural.model import NeuralModel
-from mf_agents.q_learning.models.portfolio import PaperPortfolioModel, PortfolioModel
-from mf_agents.q_learning.updates.base import Update
-from mf_agents.q_learning.updates.minibatch import MinibatchAdam
-from mf_agents.q_learning.updates.newton import Newton
-from mf_agents.q_learning.updates.stochastic import AdamApproximation, Rates, StochasticApproximation
-from mf_envs.checks import MAX_AGENTS, check_storage
-from mf_envs.interface import Objective, spawn_rng
+from mf_envs.checks import MAX_AGENTS
+from mf_envs.interface import Objective
 
 MODELS = ("closed-form", "low-rank", "neural")
 ESTIMATORS = ("cohort", "running-moments", "running-particles", "batch")
 UPDATES = ("stochastic-approximation", "newton", "adam")
 
-# The paper's rates for (theta, psi), as multiples of learning_rate = 0.01.
-_PORTFOLIO_SIZES, _PORTFOLIO_LATE_SIZES = (0.3, 2, 0.5, 1, 1, 1), (0.1, 2 / 3, 0.25, 0.5, 0.5, 0.5)
-_PORTFOLIO_DECAYS, _PORTFOLIO_LATE_ROUND = (0.41, 0.31, 0.31, 0.31, 0.31, 0.31), 15_000
-_MAX_STEP = 0.25
 _READERS = (
     ("model", ("neural",), ("control_variate",)),
     ("model", ("neural", "low-rank"), ("width",)),
@@ -44,27 +27,55 @@ _READERS = (
 
 @dataclass(frozen=True)
 class QSettings:
-    """`test_policies` is the paper's M. A round plays each with one cohort, or with one lone agent."""
+    """The keys of `QLearning(settings=...)`. `default_settings` adapts these values to the parts and the objective."""
 
     test_policies: int = 2
+    """How many variants of the policy play in a round, each with one cohort or one lone agent: the paper's M. A
+    planner reads its effect on others off the differences between them, so it needs two or more."""
     cohort_size: int = 256
+    """The agents that play side by side and make up each other's population. A larger cohort is nearer to the mean
+    field, and leaves the budget fewer rounds. 1 means lone agents."""
     min_rounds: int = 200
+    """The fewest rounds that a budget should hold. On a small one the cohorts shrink to make room, down to 16 agents
+    each and 32 in a round."""
     learning_rate: float = 0.002
+    """The first step size, which falls over the run. Lower it if rounds are undone. For the closed form's stochastic
+    approximation, 0.01 gives the paper's rates."""
     trace_decay: float = 0.9
+    """How far ahead an action is held to account: each later step's increment counts this many times the one before
+    it. Near 1 the learner leans on whole returns, which are noisy. Near 0 it leans on its own value, which may be
+    wrong. The default is 0.8 up to 50 steps, and rises to 0.9 at 100 and 0.95 at 200."""
     largest_change: float = 0.5
+    """The ceiling on how far `q` moves in a round, in temperatures. Raise it if the mean path only creeps."""
     minibatch: int = 1024
+    """The transitions in each step of the optimiser. A smaller one takes more steps a round, each noisier, and more
+    time. A small round is still cut into six."""
     width: int = 64
+    """The units in each hidden layer of the networks. Wider ones fit finer detail, and take longer."""
     control_variate: bool = True
+    """Whether to take the luck of each move out of its increment, with a learnt model of the drift. Turn it off if
+    the drift is too rough for a network."""
     particles: int = 64
+    """The stored paths that stand for the population, for the estimators of lone agents."""
     estimator_decay: float = 0.6
+    """How slowly a running estimate forgets: episode j gets the weight `j^-estimator_decay`, the paper's rho. At 1
+    all episodes count alike, and lower values favour recent ones."""
     batch_period: int = 16
+    """The episodes between two renewals of the batch estimator's paths: the paper's l."""
     batch_rate: float = 0.25
+    """The share of its paths that the batch estimator renews each time: the paper's rho."""
     validate_every: int = 0
+    """Try the learnt policy every so many rounds, and keep the one with the best reward. 0 never does."""
     # What the closed form and the paper's preset are told. Nothing else is told anything.
     risk_aversion: float = 0.0
+    """What the closed form is told. On the portfolio it is the problem's own, and another value gives a warning."""
     target: tuple[float, ...] = ()
+    """The point that the low-rank networks measure from. The paper's preset tells them the crowd's own target."""
     radius: float = 1.0
+    """The range of interaction that the low-rank networks assume. The preset tells them `crowd_radius`."""
     terminal_weights: tuple[float, ...] = ()
+    """The weights of the target's and the confinement's terminal costs, with which the low-rank value ends. Without
+    them the observed terminal reward stands in. The preset tells them the crowd's own."""
 
     may_be_zero: ClassVar = ("trace_decay", "estimator_decay", "validate_every", "risk_aversion")
     shares: ClassVar = ("trace_decay", "estimator_decay", "batch_rate")
@@ -82,12 +93,6 @@ class Parts:
     estimator: Any
     update: Any
     paper: bool = False
-
-
-def default_update(model: Any, in_cohorts: bool) -> str:
-    if model == "neural":
-        return "adam"
-    return "newton" if in_cohorts and model != "low-rank" else "stochastic-approximation"
 
 
 def default_settings(parts: Parts, objective: Objective, in_cohorts: bool, steps: int) -> QSettings:
@@ -130,86 +135,3 @@ def unused_settings(parts: Parts) -> dict[str, str]:
     for name in unused.keys() & {"risk_aversion", "target"}:
         unused[name] += ", and a problem's keywords go in parameters (--set)"
     return unused
-
-
-def check_size(task: Task, parts: Parts, settings: QSettings, policies: int) -> None:
-    """Refuse an estimate that would not fit, before any of it is allocated."""
-    if parts.estimator in ("running-particles", "batch"):
-        paths = settings.particles + settings.batch_period * (parts.estimator == "batch")
-        rows = (task.record.steps + 1) * policies
-        numbers = rows * paths * (task.state_dim + task.action_dim)
-        if parts.model == "low-rank":  # its q keeps the activations of every particle, and meets every pair
-            numbers += settings.particles * max(rows * settings.width, policies * settings.particles)
-        check_storage("The estimate", numbers, "Lower particles, batch_period, test_policies or steps.")
-
-
-def build_learner(task: Task, objective: Objective, parts: Parts, settings: QSettings, seed: int) -> QLearner:
-    if parts.estimator == "cohort" and task.record.cohort_size == 1:
-        raise ValueError(
-            "The cohort estimator needs agents side by side. Use gym.make_vec with cohort_size of 2 or more, or "
-            "estimator='running-particles'."
-        )
-    model = _model(task, objective, parts, settings, seed)
-    cohorts = settings.test_policies if task.record.cohort_size > 1 else 1
-    schedule = Schedule(
-        settings.test_policies * settings.cohort_size, cohorts, settings.min_rounds, settings.validate_every
-    )
-    update = _update(task, model, parts, settings, seed)
-    return QLearner(task, model, _estimator(parts.estimator, settings), update, schedule, seed)
-
-
-def _model(task: Task, objective: Objective, parts: Parts, settings: QSettings, seed: int) -> LoopModel:
-    generator = torch.Generator().manual_seed(int(spawn_rng(seed, "weights").integers(2**63)))
-    if parts.model == "neural":
-        return NeuralModel(task, objective, settings.width, settings.control_variate, generator)
-    if parts.model == "low-rank":
-        target = settings.target or (0.0,) * task.state_dim
-        if len(target) != task.state_dim or len(settings.terminal_weights) not in (0, 2):
-            raise ValueError(f"target takes {task.state_dim} numbers, and terminal_weights two.")
-        landscape = Landscape(target, settings.radius, settings.terminal_weights or None)
-        return LowRankModel(task, objective, settings.width, landscape, generator)
-    if parts.model == "closed-form":
-        if not settings.risk_aversion:
-            raise ValueError(
-                "The closed form is the portfolio's, and must be told the risk aversion. For another problem use "
-                "model='neural'; for a portfolio of your own pass settings={'risk_aversion': ...}."
-            )
-        return (PaperPortfolioModel if parts.paper else PortfolioModel)(task, settings.risk_aversion)
-    return UsersModel(task, parts.model)
-
-
-def _estimator(estimator: Any, settings: QSettings) -> estimators.Estimator:
-    if not isinstance(estimator, str):
-        if not hasattr(estimator, "update") or isinstance(estimator, type):
-            raise ValueError("An estimator is a name, or an object with update(states, actions, rng).")
-        return estimator
-    built_in: dict[str, estimators.Estimator] = {
-        "cohort": estimators.CohortEstimator(),
-        "running-moments": estimators.RunningMoments(settings.estimator_decay),
-        "running-particles": estimators.RunningParticles(settings.particles, settings.estimator_decay),
-        "batch": estimators.BatchAverage(settings.particles, settings.batch_period, settings.batch_rate),
-    }
-    return built_in[estimator]
-
-
-def _update(task: Task, model: LoopModel, parts: Parts, settings: QSettings, seed: int) -> Update:
-    rate = settings.learning_rate
-    if not isinstance(parts.update, str):
-        if not hasattr(parts.update, "step") or isinstance(parts.update, type):
-            raise ValueError("An update is a name, or an object with step(model, batch).")
-        return parts.update
-    if parts.update == "newton":
-        return Newton(model, holds_truth=parts.model == "closed-form")
-    if parts.update == "adam":
-        if parts.model == "low-rank":
-            raise ValueError("The low-rank q needs whole populations, not minibatches. Use stochastic-approximation.")
-        return MinibatchAdam(model, rate, settings.trace_decay, settings.largest_change, settings.minibatch, seed)
-    if parts.model in ("low-rank", "neural"):
-        # The paper divides rewards by 1000 and its loss by K. Under Adam that only changes epsilon.
-        epsilon = 1e-8 * (REWARD_SCALE**2 * task.record.steps if parts.model == "low-rank" else 1)
-        return AdamApproximation(model, Rates((rate,), (0.6,)), epsilon)
-    rates = Rates((rate,), (0.31,))
-    if parts.model == "closed-form":
-        sizes, late = (tuple(rate * size for size in row) for row in (_PORTFOLIO_SIZES, _PORTFOLIO_LATE_SIZES))
-        rates = Rates(sizes, _PORTFOLIO_DECAYS, late, _PORTFOLIO_LATE_ROUND)
-    return StochasticApproximation(rates, _MAX_STEP)

@@ -10,7 +10,7 @@ import shutil
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
@@ -34,6 +34,14 @@ _LIBRARIES = ("mean-field-q", "gymnasium", "numpy", "torch", "stable-baselines3"
 
 class RunError(ValueError):
     """A run folder is missing, damaged, too new, in use, or another run's."""
+
+
+class RunRecord(NamedTuple):
+    """All that an agent hands to its folder: `state` for the checkpoint, and `result` for people."""
+
+    run_id: str
+    state: dict[str, Any]
+    result: dict[str, Any]
 
 
 @contextlib.contextmanager
@@ -148,8 +156,8 @@ class RunFolder:
         except RunError:
             return None
 
-    def write(self, state: dict[str, Any], result: dict[str, Any]) -> None:
-        header = {"format": FORMAT, "versions": library_versions()}
+    def write(self, record: RunRecord) -> None:
+        header, state = {"format": FORMAT, "versions": library_versions()}, record.state
         with replacing(self.path / CHECKPOINT) as file:
             write_state(file, header | state)
         with self.optional(MANIFEST) as path:
@@ -158,7 +166,7 @@ class RunFolder:
             write_text(path, RunConfig(**state["config"]).to_toml())
         with self.optional(CURVE) as path:
             write_csv(path, state["history"])
-        self.write_result(result)
+        self.write_result(record.result)
 
     def write_result(self, result: dict[str, Any]) -> None:
         with self.optional(RESULT) as path:

@@ -12,7 +12,7 @@ from mf_envs.interface import Array, PolicyLike
 from mf_envs.pairs import PairFunction, pair_means
 from mf_envs.populations import Paths, Population, Recorded
 from mf_envs.problems.base import Problem
-from mf_envs.simulator import Company, Outcome, Simulator, total
+from mf_envs.simulator import Outcome, PopulationSource, Simulator, total
 from mf_envs.truth.draws import SLOTS, QuantileGenerator, even_levels
 
 _PARTNERS = 128  # for each coordinate of the state, whom an agent meets in a running `pairwise`
@@ -78,7 +78,7 @@ class _OtherHalf(Recorded):
         return means[np.argsort(rows.ravel())]
 
 
-class _Halves(Company):
+class _Halves(PopulationSource):
     def __init__(self, steps: int) -> None:
         self._steps, self.ranks, self.rng = steps, np.empty(0), np.random.default_rng(0)
 

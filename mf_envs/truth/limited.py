@@ -7,7 +7,7 @@ import numpy as np
 
 from mf_envs.interface import OBJECTIVES, Array, Objective
 from mf_envs.problems.base import Problem
-from mf_envs.simulator import Company
+from mf_envs.simulator import PopulationSource
 from mf_envs.truth.solution import BestRewards, LimitsCutInError, NoSolutionError, Sampling, Solution, Solver
 
 
@@ -50,8 +50,8 @@ class ExactWithinLimits:
         gain, notes = max(float(best.values[0]) - solution.reward, 0.0), (best.caveat,) if best.caveat else ()
         return dataclasses.replace(solution, exploitability=gain, exploitability_error=best.error, notes=notes)
 
-    def company(self, objective: Objective) -> Company:
-        return self._solvers[objective].company(objective)
+    def population_source(self, objective: Objective) -> PopulationSource:
+        return self._solvers[objective].population_source(objective)
 
     def summarise(self, states: Array, actions: Array) -> Array:
         return self._exact.summarise(states, actions)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from mf_envs.interface import Array, Objective, Policy
-from mf_envs.simulator import Company
+from mf_envs.simulator import PopulationSource
 
 
 class NoSolutionError(ValueError):
@@ -82,7 +82,7 @@ class Solver(Protocol):
 
     def solve(self, objective: Objective, progress_bar: bool = False) -> Solution: ...
 
-    def company(self, objective: Objective) -> Company:
+    def population_source(self, objective: Objective) -> PopulationSource:
         """The solution's infinite population, for agents to meet."""
 
     def summarise(self, states: Array, actions: Array) -> Array:

@@ -4,14 +4,12 @@ import functools
 from typing import Any
 
 from mf_envs.checks import as_objective
-from mf_envs.interface import Objective
 from mf_envs.problems.base import Problem, ScalarProblem
 from mf_envs.problems.crowd import CrowdAversion
 from mf_envs.problems.flocking import Flocking
 from mf_envs.problems.identity import is_built_in
 from mf_envs.problems.independence import find_ties
 from mf_envs.registry import make_problem
-from mf_envs.simulator import Company
 from mf_envs.truth.limited import ExactWithinLimits
 from mf_envs.truth.solution import NoSolutionError, Solution, Solver
 
@@ -28,10 +26,6 @@ def solve(env_id: str, objective: str = "mfg", *, progress_bar: bool = True, **p
     return solver_for(make_problem(env_id, **parameters)).solve(objective, progress_bar)
 
 
-def solution_company(problem: Problem, objective: Objective) -> Company:
-    return solver_for(problem).company(objective)
-
-
 def solver_for(problem: Problem) -> Solver:
     """It raises `NoSolutionError`, with the reason, if none applies."""
     # A subclass may change the physics, so only the built-in classes themselves have exact solvers.
@@ -42,15 +36,15 @@ def solver_for(problem: Problem) -> Solver:
 def _built_in_solver(problem: Any) -> Solver:
     exact: Solver
     if isinstance(problem, CrowdAversion):
-        from mf_envs.truth.crowd import CrowdSolver
+        from mf_envs.truth.crowd.solver import CrowdSolver
 
         return CrowdSolver(problem)
     if isinstance(problem, ScalarProblem):
-        from mf_envs.truth.quadratic import QuadraticSolver
+        from mf_envs.truth.quadratic.solver import QuadraticSolver
 
         exact = QuadraticSolver(problem)
     elif isinstance(problem, Flocking) and problem.range_decay == 0:
-        from mf_envs.truth.aligned import AlignedSolver
+        from mf_envs.truth.quadratic.aligned import AlignedSolver
 
         exact = AlignedSolver(problem)
     else:

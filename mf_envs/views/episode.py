@@ -10,12 +10,12 @@ from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 
 from mf_envs.checks import MAX_AGENTS, as_count, unknown_name
-from mf_envs.company import choose_company
 from mf_envs.interface import Array, PolicyLike
 from mf_envs.problems.base import Problem
 from mf_envs.problems.identity import Identity, identify
 from mf_envs.problems.layout import limits_of
 from mf_envs.simulator import Outcome, Simulator, total
+from mf_envs.views.choice import choose_source
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
 _TRAILS = 60
@@ -58,8 +58,8 @@ class Episode:
             raise ValueError(unknown_name("render_mode", render_mode, ["rgb_array"]))
         count = as_count("num_envs", count, maximum=MAX_AGENTS)
         cohort_size = as_count("cohort_size", cohort_size)
-        company = choose_company(problem, count, cohort_size, population, population_size)
-        self.problem, self.simulator = problem, Simulator(problem, count, company, add)
+        source = choose_source(problem, count, cohort_size, population, population_size)
+        self.problem, self.simulator = problem, Simulator(problem, count, source, add)
         self.public_record = problem.public_record(cohort_size)
         self._rendering = render_mode is not None
         self._trail: list[Array] = []

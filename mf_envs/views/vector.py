@@ -86,8 +86,8 @@ class MeanFieldVectorEnv(UnderWrappers, VectorEnv[Array, Array, Array]):
 
     def snapshot(self) -> dict[str, Any]:
         """What lasts from one episode to the next. It is for checkpoints, not for learners."""
-        return {"rng": self.np_random.bit_generator.state, "memory": self._episode.simulator.company.memory()}
+        return {"rng": self.np_random.bit_generator.state, "memory": self._episode.simulator.source.memory()}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.np_random.bit_generator.state = snapshot["rng"]
-        self._episode.simulator.company.restore(snapshot["memory"])
+        self._episode.simulator.source.restore(snapshot["memory"])

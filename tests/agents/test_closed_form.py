@@ -8,18 +8,18 @@ import torch
 from conftest import PORTFOLIO
 
 from mf_agents import QLearning
-from mf_agents.common.environments import read_task
-from mf_agents.experiments.portfolio_truth import PortfolioTruth
+from mf_agents.common.environments import LockstepEnv
 from mf_agents.q_learning.data import Estimate, Points, make_points
 from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.portfolio import PaperPortfolioModel, PortfolioModel
 from mf_agents.q_learning.rollout import Rollout
+from mf_envs.truth.quadratic.portfolio import PortfolioTruth
 
 both_models = pytest.mark.parametrize("kind", [PortfolioModel, PaperPortfolioModel])
 
 
 def true_model(kind, env):
-    model, truth = kind(read_task(env), 2.0), PortfolioTruth({"steps": 1})
+    model, truth = kind(LockstepEnv(env).task, 2.0), PortfolioTruth({"steps": 1})
     model.assign(tuple(truth.theta), tuple(truth.psi))
     return model
 

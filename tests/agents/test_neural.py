@@ -7,7 +7,7 @@ from conftest import CROWD, IMPACT, QUADRATIC, SYSTEMIC
 
 import mf_envs
 from mf_agents import QLearning, exploitability_bound
-from mf_agents.q_learning.updates.soap import Soap
+from mf_agents.q_learning.soap import Soap
 
 COARSE = {"steps": 10}
 

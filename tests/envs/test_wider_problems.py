@@ -9,10 +9,10 @@ from conftest import FLOCKING, KURAMOTO, TOURNAMENT, idle, own_problem
 from matplotlib.figure import Figure
 
 import mf_envs
-from mf_envs.company import record_paths
 from mf_envs.populations import Cohorts, Paths, Recorded
 from mf_envs.registry import make_problem
 from mf_envs.rendering import draw_population
+from mf_envs.sources import record_paths
 
 
 def lopsided(own, other):

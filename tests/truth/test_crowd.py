@@ -4,8 +4,8 @@ from conftest import CROWD
 
 import mf_envs
 from mf_envs.problems.crowd import CrowdAversion
-from mf_envs.truth import crowd, crowd_cache
-from mf_envs.truth.crowd_grid import CrowdGrid
+from mf_envs.truth.crowd import cache, solver
+from mf_envs.truth.crowd.grid import CrowdGrid
 
 SMALL = {"steps": 8, "horizon": 1, "crowd_weight": 10, "crowd_radius": 1.2, "start": (30, 1), "target": (31, 0)}
 
@@ -20,8 +20,8 @@ SMALL = {"steps": 8, "horizon": 1, "crowd_weight": 10, "crowd_radius": 1.2, "sta
 def test_the_reference_values_come_from_the_shipped_duals(
     objective, reward, exploitability, costs, distance, monkeypatch
 ):
-    monkeypatch.delattr(crowd, "minimize")
-    found = crowd.CrowdSolver(CrowdAversion()).solve(objective)
+    monkeypatch.delattr(solver, "minimize")
+    found = solver.CrowdSolver(CrowdAversion()).solve(objective)
     assert found.reward == pytest.approx(reward, abs=0.03) and found.gap < 3e-3
     assert found.exploitability == pytest.approx(exploitability, abs=0.15)
     assert [-found.parts[name] for name in ("crowd", "effort", "target", "entropy")] == pytest.approx(costs, abs=0.05)
@@ -58,20 +58,20 @@ def test_a_solution_at_other_parameters_earns_its_reward_and_is_not_beaten(objec
 def test_solutions_are_cached_by_parameters_and_a_damaged_cache_is_remade(tmp_path, monkeypatch):
     monkeypatch.setenv("MF_ENVS_CACHE", str(tmp_path))
     problem = CrowdAversion(**SMALL)
-    first = crowd.CrowdSolver(problem).solve("mfg")
-    assert crowd_cache.read(CrowdAversion(**SMALL | {"temperature": 3}), "mfg") is None
+    first = solver.CrowdSolver(problem).solve("mfg")
+    assert cache.read(CrowdAversion(**SMALL | {"temperature": 3}), "mfg") is None
     with monkeypatch.context() as patch:
-        patch.delattr(crowd, "minimize")
-        assert crowd.CrowdSolver(problem).solve("mfg").reward == pytest.approx(first.reward, abs=1e-3)
+        patch.delattr(solver, "minimize")
+        assert solver.CrowdSolver(problem).solve("mfg").reward == pytest.approx(first.reward, abs=1e-3)
     next(tmp_path.glob("*.npz")).write_bytes(b"PK\x03\x04 no more")
-    assert crowd.CrowdSolver(problem).solve("mfg").reward == first.reward
+    assert solver.CrowdSolver(problem).solve("mfg").reward == first.reward
 
 
 def test_mass_at_the_edge_is_reported(tmp_path, monkeypatch):
     monkeypatch.setenv("MF_ENVS_CACHE", str(tmp_path))
     monkeypatch.setattr(CrowdGrid, "_margin", lambda self: 0.3)
     with pytest.warns(UserWarning, match="edge of the grid"):
-        crowd.CrowdSolver(CrowdAversion(**SMALL | {"crowd_weight": 0})).solve("mfg")
+        solver.CrowdSolver(CrowdAversion(**SMALL | {"crowd_weight": 0})).solve("mfg")
 
 
 def test_a_tight_bound_and_a_huge_grid_are_refused():

@@ -5,8 +5,8 @@ import pytest
 from conftest import CONGESTION, FLOCKING, KURAMOTO, SAVINGS, TOURNAMENT
 
 import mf_envs
-from mf_envs.company import record_paths
 from mf_envs.registry import make_problem
+from mf_envs.sources import record_paths
 from mf_envs.truth.grid import solver
 from mf_envs.truth.rollouts import Rollouts
 

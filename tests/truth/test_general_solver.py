@@ -11,7 +11,7 @@ from scipy import special, stats
 import mf_envs
 from mf_envs.registry import problem_class
 from mf_envs.truth.grid import answer, search, solver
-from mf_envs.truth.quadratic import LinearGaussianPolicy
+from mf_envs.truth.quadratic.solver import LinearGaussianPolicy
 
 
 def effort(self, time, states, actions, population):

@@ -14,13 +14,13 @@ from mf_agents.experiments import training
 from mf_agents.experiments.paper import crowd
 from mf_agents.experiments.paper.tables import NO_CONTROL, TEST_POLICIES, paper_tables
 from mf_agents.experiments.plots import plot_run
-from mf_agents.experiments.portfolio_truth import PortfolioTruth
 from mf_agents.experiments.scheduling import announced, run_jobs, warnings_as_notes
 from mf_agents.experiments.tables import Table
 from mf_agents.q_learning.models.portfolio import START_THETA
 from mf_agents.runs.config import RunConfig
 from mf_agents.runs.folder import RESULT, RunFolder, going_on_without, library_versions, locked, write_json, write_text
 from mf_envs.checks import warn
+from mf_envs.truth.quadratic.portfolio import PortfolioTruth
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mf_agents.experiments.portfolio_truth import NAMES
 from mf_agents.experiments.spread import explain_spread, fixed, spread
 from mf_agents.experiments.tables import Table, number
+from mf_envs.truth.quadratic.portfolio import NAMES
 
 Run = dict[str, Any]
 NO_CONTROL = "crowd-no-control"

@@ -1,8 +1,8 @@
-"""The interface of a model, and the hooks through which the loop drives one."""
+"""The hooks through which the loop drives a model, and a user's model behind them."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,21 +16,6 @@ from mf_envs.interface import Array
 
 # (step, states [m, n, d], which m of the test policies, rng or None for the mean) -> actions and log densities
 Actor = Callable[[int, Array, slice, np.random.Generator | None], tuple[Array, Array]]
-
-
-class Model(Protocol):
-    """A plug-in: a `torch.nn.Module` with these three methods. Its derivatives come from autograd."""
-
-    def value(self, points: Points) -> Tensor:
-        """The decoupled value J. At the horizon the observed terminal reward stands in for it."""
-
-    def q(self, points: Points) -> Tensor:
-        """The decoupled q-function, under the test policy whose mean action is `points.mean_actions`."""
-
-    def policy(self, points: Points) -> tuple[Tensor, Tensor]:
-        """The mean and the standard deviation `[..., d_a]` of the Gaussian policy that q gives."""
-
-    def parameters(self) -> Iterator[nn.Parameter]: ...
 
 
 class LoopModel(nn.Module):

@@ -13,10 +13,10 @@ from torch.nn.functional import huber_loss
 from mf_agents.common.learner import State
 from mf_agents.q_learning.data import Points
 from mf_agents.q_learning.martingale import Batch, forward_sums
-from mf_agents.q_learning.models.base import Model
+from mf_agents.q_learning.model_protocol import Model
+from mf_agents.q_learning.soap import Soap
 from mf_agents.q_learning.updates.base import assign, dtype_of, flatten
 from mf_agents.q_learning.updates.pace import Pace
-from mf_agents.q_learning.updates.soap import Soap
 from mf_envs.interface import spawn_rng
 
 _CHUNK = 4096

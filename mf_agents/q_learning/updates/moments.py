@@ -13,7 +13,8 @@ from scipy.optimize import least_squares
 from torch import Tensor
 
 from mf_agents.q_learning.martingale import Batch
-from mf_agents.q_learning.models.base import Model, side_by_side
+from mf_agents.q_learning.model_protocol import Model
+from mf_agents.q_learning.models.base import side_by_side
 from mf_agents.q_learning.updates.base import assign, dtype_of, flatten
 from mf_envs.interface import Array
 

@@ -9,7 +9,7 @@ from torch.nn.utils import parameters_to_vector
 from mf_agents.common.learner import State
 from mf_agents.common.optimisers import optimiser_state, restore_optimiser
 from mf_agents.q_learning.martingale import Batch
-from mf_agents.q_learning.models.base import Model
+from mf_agents.q_learning.model_protocol import Model
 from mf_agents.q_learning.updates.base import dtype_of
 
 _CHUNK = 200_000

@@ -91,7 +91,7 @@ class Scouts:
     def fork(self) -> "Scouts":
         """A copy whose reach can be widened, so that no solve depends on an earlier one."""
         fork = copy.copy(self)
-        fork._rng = np.random.default_rng(1)
+        fork._rng = np.random.default_rng(1)  # noqa: SLF001
         return fork
 
     def reach(self, axis: int) -> tuple[float, float]:

@@ -8,11 +8,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from mf_envs.company import FixedPaths, record_episode
 from mf_envs.interface import Array, NotFiniteError, Objective, spawn_rng
 from mf_envs.problems.base import Problem
 from mf_envs.problems.identity import is_built_in
-from mf_envs.simulator import Company
+from mf_envs.simulator import PopulationSource
+from mf_envs.sources import FixedPaths, record_episode
 from mf_envs.truth.balanced import BalancedSimulator
 from mf_envs.truth.grid import cache
 from mf_envs.truth.grid.answer import find_answer
@@ -40,7 +40,7 @@ class GridSolver:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._answers: dict[Objective, cache.Answer] = {}
-        self._companies: dict[Objective, Company] = {}
+        self._sources: dict[Objective, PopulationSource] = {}
 
     @functools.cached_property
     def model(self) -> Model:
@@ -105,13 +105,13 @@ class GridSolver:
         with bar, _computing():
             return find_answer(self.model, objective, on_pass)
 
-    def company(self, objective: Objective) -> Company:
-        if objective not in self._companies:
+    def population_source(self, objective: Objective) -> PopulationSource:
+        if objective not in self._sources:
             policy = self.solve(objective, progress_bar=True).policy
             simulator = BalancedSimulator(self._problem, _COMPANY, rewards=False)
             with threadpool_limits(1):
-                self._companies[objective] = FixedPaths(record_episode(simulator, policy, spawn_rng(0, "company")))
-        return self._companies[objective]
+                self._sources[objective] = FixedPaths(record_episode(simulator, policy, spawn_rng(0, "company")))
+        return self._sources[objective]
 
     def summarise(self, states: Array, actions: Array) -> Array:
         stride = -(-states.shape[1] * self._problem.steps // _KEPT_TRANSITIONS)

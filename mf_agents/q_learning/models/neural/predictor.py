@@ -11,7 +11,7 @@ from mf_agents.q_learning.models.neural.frame import Frame
 from mf_agents.q_learning.models.neural.groups import Groups, Replay
 from mf_agents.q_learning.models.neural.population_network import PopulationNetwork
 from mf_agents.q_learning.models.neural.regression import LinearFit
-from mf_agents.q_learning.updates.soap import Soap
+from mf_agents.q_learning.soap import Soap
 
 _MEMORY, _RATE = 0.96, 0.2
 _SIGNIFICANT = 4.0  # standard errors

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from mf_envs.interface import Array
 from mf_envs.problems.base import Problem
 from mf_envs.problems.identity import solution_caveats
-from mf_envs.truth.crowd_grid import CrowdGrid, Response, interpolation_matrix
+from mf_envs.truth.crowd.grid import CrowdGrid, Response, interpolation_matrix
 
 _CHUNK = 2048
 

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from mf_agents.common.action_units import ActionMap
-from mf_agents.common.environments import Lanes, read_task
+from mf_agents.common.environments import LockstepEnv
 from mf_agents.common.learner import Task
 from mf_agents.common.wrappers import ask_views
 from mf_envs.problems.base import Problem
@@ -15,39 +15,40 @@ from mf_envs.problems.identity import Identity, changed_keywords, identify
 from mf_envs.problems.layout import describe_limits, limits_of
 from mf_envs.problems.probing import same_behaviour
 from mf_envs.registry import make_problem, problem_ids, resolve_id
+from mf_envs.views.episode import action_space
 
 
 @dataclass(frozen=True)
-class Origin:
-    """`lanes` is None for an id. `env_id` is None for an object that no id and keywords would make again."""
+class EnvSource:
+    """`lockstep` is None for an id. `env_id` is None for an object that no id and keywords would make again."""
 
     env_id: str | None
     parameters: dict[str, Any]
     behaviour: list[float] = field(default_factory=list)
-    lanes: Lanes | None = None
+    lockstep: LockstepEnv | None = None
 
     @classmethod
-    def of(cls, env: Any, parameters: dict[str, Any] | None) -> "Origin":
+    def of(cls, env: Any, parameters: dict[str, Any] | None) -> "EnvSource":
         if isinstance(env, str):
             found = identify(resolve_id(env), make_problem(env, **parameters or {}))
             if odd := (parameters or {}).keys() - found.keywords.keys():
                 raise ValueError(f"A run stores {min(odd)}, so it must be made of numbers or text.")
             return cls(*found)
-        lanes = Lanes(env)
+        lockstep = LockstepEnv(env)
         if parameters:
             raise ValueError("parameters go with an id. For an environment object, pass them to gym.make.")
         first, *rest = ask_views(env, "identity") or [None]
         if not isinstance(first, Identity) or first.env_id not in problem_ids():
-            return cls(None, {}, [], lanes)
+            return cls(None, {}, [], lockstep)
         if any(other is None or other.env_id != first.env_id or other.keywords != first.keywords for other in rest):
-            lanes.caveats.append(
+            lockstep.caveats.append(
                 "The agent learnt from a mixture of problems, since its environments differ. Make them all alike."
             )
-            return cls(None, {}, [], lanes)
-        return cls(*first, lanes)
+            return cls(None, {}, [], lockstep)
+        return cls(*first, lockstep)
 
-    def without_env(self) -> "Origin":
-        return dataclasses.replace(self, lanes=None)
+    def without_env(self) -> "EnvSource":
+        return dataclasses.replace(self, lockstep=None)
 
     def make(self, groups: int, cohort_size: int) -> Any:
         if self.env_id is None:
@@ -55,7 +56,13 @@ class Origin:
         return gym.make_vec(resolve_id(self.env_id), groups * cohort_size, cohort_size=cohort_size, **self.parameters)
 
     def task(self, cohort_size: int) -> Task:
-        return self.lanes.task if self.lanes else read_task(self.make(1, cohort_size))
+        """What a learner would read off the environment. One that was handed over has a cohort size of its own."""
+        if self.lockstep:
+            return self.lockstep.task
+        problem = make_problem(str(self.env_id), **self.parameters)
+        bounds = action_space(problem)
+        low, high = tuple(bounds.low.tolist()), tuple(bounds.high.tolist())
+        return Task(problem.public_record(cohort_size), problem.state_dim, low, high)
 
     def difference(self, env_id: str | None, keywords: dict[str, Any], behaviour: list[float]) -> str:
         """What the agent learnt on, as far as it is known not to be this. It completes "It learnt on ..."."""

@@ -1,46 +1,14 @@
-"""The populations of an agent that has no cohort, and the choice among all of them."""
+"""The populations of an agent that has no cohort: recorded paths, and its own past episodes."""
 
 import numpy as np
 
-from mf_envs.checks import MAX_AGENTS, as_count, as_objective, check_storage, warn
-from mf_envs.interface import Array, PolicyLike, spawn_rng
+from mf_envs.checks import warn
+from mf_envs.interface import Array, PolicyLike
 from mf_envs.populations import Paths, Population, Recorded
 from mf_envs.problems.base import Problem
-from mf_envs.simulator import Company, OwnCohort, Simulator, check_policy
+from mf_envs.simulator import OwnCohort, PopulationSource, Simulator
 
-PAST_EPISODES = 64
-HIDDEN_AGENTS = 8192
 _WIPES_BEFORE_WARNING = 3
-
-
-def choose_company(
-    problem: Problem, count: int, cohort_size: int, population: PolicyLike | str | None, size: int | None
-) -> Company:
-    if count % cohort_size:
-        raise ValueError(f"cohort_size={cohort_size} does not divide num_envs={count}. Make num_envs a multiple of it.")
-    if cohort_size > 1:
-        if population is not None or size is not None:
-            raise ValueError(
-                "Agents in a cohort meet each other, so population and population_size do not apply. "
-                "Drop them, or set cohort_size=1."
-            )
-        return OwnCohort(cohort_size)
-    if isinstance(population, str):
-        if size is not None:
-            raise ValueError(f"population={population!r} is the solver's own. Drop population_size.")
-        from mf_envs.truth.solving import solution_company
-
-        return solution_company(problem, as_objective(population))
-
-    default, groups = (PAST_EPISODES, count) if population is None else (HIDDEN_AGENTS, 1)
-    size = as_count("population_size", default if size is None else size, maximum=MAX_AGENTS)
-    numbers = (problem.steps + 1) * groups * size * (problem.state_dim + problem.action_dim)
-    check_storage("The population", numbers, "Lower population_size, num_envs or steps.")
-    if population is None:
-        return PastEpisodes(problem, count, size)
-    check_policy(population)
-    # One fixed draw, whatever the seed, so that the task is the same in every episode.
-    return FixedPaths(record_paths(problem, population, 1, size, spawn_rng(0, "hidden agents")))
 
 
 def record_paths(problem: Problem, policy: PolicyLike, groups: int, size: int, rng: np.random.Generator) -> Paths:
@@ -64,7 +32,7 @@ def record_episode(simulator: Simulator, policy: PolicyLike, rng: np.random.Gene
     return Paths(states[:, None], actions[:, None])
 
 
-class FixedPaths(Company):
+class FixedPaths(PopulationSource):
     def __init__(self, paths: Paths) -> None:
         self._paths = paths
 
@@ -72,7 +40,7 @@ class FixedPaths(Company):
         return Recorded(self._paths, step, states)
 
 
-class PastEpisodes(Company):
+class PastEpisodes(PopulationSource):
     """Each agent meets its own last `size` finished episodes, and idle agents until it has that many."""
 
     _paths: Paths

@@ -1,7 +1,4 @@
-"""The crowd's dual variables on disk, by parameters. They are only a starting point: the gap is recomputed.
-
-`python -m mf_envs.truth.crowd` remakes the two files that ship with the package.
-"""
+"""The crowd's dual variables on disk, by parameters. They are only a starting point: the gap is recomputed."""
 
 import hashlib
 from pathlib import Path

@@ -16,15 +16,15 @@ from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from mf_envs.interface import OBJECTIVES, Array, Objective
+from mf_envs.interface import Array, Objective
 from mf_envs.kernels import SPACING
 from mf_envs.problems.crowd import CrowdAversion
-from mf_envs.simulator import Company
-from mf_envs.truth import crowd_cache
-from mf_envs.truth.crowd_grid import CrowdGrid, Movement, Response
-from mf_envs.truth.crowd_policy import GridPolicy
+from mf_envs.simulator import PopulationSource
+from mf_envs.truth.crowd import cache
+from mf_envs.truth.crowd.grid import CrowdGrid, Movement, Response
+from mf_envs.truth.crowd.policy import GridPolicy
 from mf_envs.truth.solution import BestRewards, Flow, NoSolutionError, Sampling, Solution
-from mf_envs.truth.storage import SHIPPED, cache_folder
+from mf_envs.truth.storage import cache_folder
 
 _MAX_EDGE_MASS = 1e-4
 _MAX_SHARE_AT_BOUND = 5e-3
@@ -48,7 +48,7 @@ class _Crowding(NamedTuple):
         return self.values
 
 
-class _LatticeCompany(Company):
+class _LatticeSource(PopulationSource):
     def __init__(self, grid: CrowdGrid, embedded: Array) -> None:
         self._grid, self._embedded = grid, embedded
 
@@ -65,15 +65,15 @@ class CrowdSolver:
         self._tolerance = 1e-4 * problem.temperature * problem.horizon
         # Paths from one point part ways at the first step, so a solution shares no noise with a policy.
         self.sampling = Sampling(1024, 70 * self._tolerance, 10_000_000)
-        self._solved: dict[Objective, tuple[Solution, Company]] = {}
+        self._solved: dict[Objective, tuple[Solution, PopulationSource]] = {}
 
     def solve(self, objective: Objective, progress_bar: bool = False) -> Solution:
         if objective not in self._solved:
-            cached = crowd_cache.read(self._problem, objective)
+            cached = cache.read(self._problem, objective)
             self.solve_from(objective, cached, cache_folder(), progress_bar)
         return self._solved[objective][0]
 
-    def company(self, objective: Objective) -> Company:
+    def population_source(self, objective: Objective) -> PopulationSource:
         self.solve(objective, progress_bar=True)
         return self._solved[objective][1]
 
@@ -104,11 +104,11 @@ class CrowdSolver:
                     break
                 widening, dual = 1.5, None
             if point.dual is not dual:
-                crowd_cache.write(self._problem, objective, point.dual, widening, folder)
+                cache.write(self._problem, objective, point.dual, widening, folder)
             solution = self._describe(grid, objective, weight, point)
         for note in solution.notes:
             warnings.warn(note, stacklevel=4)
-        self._solved[objective] = solution, _LatticeCompany(grid, grid.embed(point.movement.masses))
+        self._solved[objective] = solution, _LatticeSource(grid, grid.embed(point.movement.masses))
 
     def _visit(self, grid: CrowdGrid, weight: float, dual: Array, windows: Array | None = None) -> _Point:
         response = grid.respond(2 * weight * dual, windows)
@@ -221,8 +221,3 @@ class CrowdSolver:
 def _edge_mass(movement: Movement) -> float:
     masses = movement.masses
     return float(np.abs(masses.sum(axis=(1, 2)) - masses[:, 3:-3, 3:-3].sum(axis=(1, 2))).max())
-
-
-if __name__ == "__main__":
-    for _objective in OBJECTIVES:
-        CrowdSolver(CrowdAversion()).solve_from(_objective, None, SHIPPED, progress_bar=True)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from mf_agents.agents.presets import PORTFOLIO
 from mf_envs.interface import Array, spawn_rng
 from mf_envs.registry import make_problem
 from mf_envs.simulator import OwnCohort, Simulator
@@ -18,7 +17,7 @@ class PortfolioTruth:
     """The continuous-time solution, for one market."""
 
     def __init__(self, parameters: dict[str, Any]) -> None:
-        problem: Any = make_problem(PORTFOLIO, **parameters)
+        problem: Any = make_problem("MeanVariancePortfolio-v0", **parameters)
         self._problem, risk, aversion = problem, problem.noise_variance()[1], problem.risk_aversion
         if risk == 0:
             raise ValueError("A market without risk has no true parameters. Give it volatility or jumps.")

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mf_envs.company import FixedPaths
 from mf_envs.interface import Array, Objective, PublicRecord
 from mf_envs.populations import Paths
 from mf_envs.problems.base import Problem, ScalarProblem
 from mf_envs.problems.identity import solution_caveats
-from mf_envs.simulator import Company, total
+from mf_envs.simulator import PopulationSource, total
+from mf_envs.sources import FixedPaths
 from mf_envs.truth.solution import BestRewards, Flow, LimitsCutInError, NoSolutionError, Sampling, Solution
 
 MAX_CLIPPED_SHARE = 1e-3
@@ -69,7 +69,7 @@ def _quadratic_form(function: Callable[..., Array]) -> Array:
     return (form + form.T) / 2
 
 
-def company_at_the_mean(flow: Flow) -> Company:
+def source_at_the_mean(flow: Flow) -> PopulationSource:
     """For problems that ask for means only, one particle at the mean is the whole population."""
     actions = np.concatenate([flow.mean_actions, 0 * flow.mean_actions[:1]])
     return FixedPaths(Paths(flow.mean_states[:, None, None], actions[:, None, None]))
@@ -111,8 +111,8 @@ class QuadraticSolver:
             exploitability_error=None if best.caveat else max(best.error or 0.0, self._cost_of_limits(beyond)),
         )
 
-    def company(self, objective: Objective) -> Company:
-        return company_at_the_mean(self.solve(objective).flow)
+    def population_source(self, objective: Objective) -> PopulationSource:
+        return source_at_the_mean(self.solve(objective).flow)
 
     def summarise(self, states: Array, actions: Array) -> Array:
         return np.column_stack([states[..., 0].mean(axis=1), actions[..., 0].mean(axis=1)])

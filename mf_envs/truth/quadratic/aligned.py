@@ -14,8 +14,8 @@ from mf_envs.populations import Population
 from mf_envs.problems.base import Problem, ScalarProblem
 from mf_envs.problems.flocking import Flocking
 from mf_envs.problems.identity import solution_caveats
-from mf_envs.simulator import Company
-from mf_envs.truth.quadratic import QuadraticSolver, company_at_the_mean
+from mf_envs.simulator import PopulationSource
+from mf_envs.truth.quadratic.solver import QuadraticSolver, source_at_the_mean
 from mf_envs.truth.solution import BestRewards, Flow, Solution
 
 
@@ -77,8 +77,8 @@ class AlignedSolver:
         columns = [(means.cumsum() - means) * dt, means], [np.sqrt(variances), stds], [one.flow.mean_actions]
         return Flow(one.flow.times, *(np.column_stack(pair).repeat(self._count, axis=1) for pair in columns))
 
-    def company(self, objective: Objective) -> Company:
-        return company_at_the_mean(self.solve(objective).flow)
+    def population_source(self, objective: Objective) -> PopulationSource:
+        return source_at_the_mean(self.solve(objective).flow)
 
     def summarise(self, states: Array, actions: Array) -> Array:
         return np.column_stack([states.mean(axis=1), actions.mean(axis=1)])

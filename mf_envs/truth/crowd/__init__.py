@@ -1,0 +1,1 @@
+"""The solver of the crowd in the plane."""
