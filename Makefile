@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test wheel-check benchmark
+.PHONY: demo test wheel-check other-libraries benchmark
 
 demo: .venv/installed
 	$(BIN)/mfq train MeanVariancePortfolio-v0
@@ -16,6 +16,9 @@ test: .venv/installed
 wheel-check: .venv/installed
 	$(BIN)/python .ci/check_wheel.py
 
+other-libraries: .venv-libraries/installed
+	.venv-libraries/bin/pytest tests/libraries
+
 benchmark: .venv/installed
 	$(BIN)/python benchmarks/run.py
 
@@ -24,4 +27,11 @@ benchmark: .venv/installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet torch==2.13.0
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# TorchRL and Tianshou have an environment of their own, so that their pins never reach the other.
+.venv-libraries/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-libraries
+	.venv-libraries/bin/pip install --quiet torch==2.13.0
+	.venv-libraries/bin/pip install --quiet --editable . "torchrl>=0.15" "tianshou>=2,<3" pytest hypothesis
 	touch $@

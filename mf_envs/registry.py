@@ -1,14 +1,16 @@
 """From ids to problems, through Gymnasium's registry."""
 
+import contextlib
 import dataclasses
 import functools
+import importlib
 from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
-from mf_envs.checks import check_keywords, unknown_name, warn
+from mf_envs.checks import KeywordError, check_keywords, unknown_name, warn
 from mf_envs.problems.base import Problem
 from mf_envs.problems.definition import check_definition
 from mf_envs.problems.identity import is_built_in
@@ -30,6 +32,17 @@ BUILT_IN = {
 }
 _SINGLE_VIEW = "mf_envs.views.single:MeanFieldEnv"
 _VECTOR_VIEW = "mf_envs.views.vector:MeanFieldVectorEnv"
+# TorchRL offers these to every environment, and goes on without them if it is refused in Python's own words.
+_OFFERED = ("frameskip", "from_pixels")
+
+
+class _ClassName(str):
+    """A class as `"module:Class@id"`, so that an environment's spec can be written as JSON.
+
+    It carries the class too, into copies and pickles: one from a notebook or a function cannot be imported.
+    """
+
+    problem: type[Problem]
 
 
 def register(env_id: str, problem: type[Problem] | str) -> None:
@@ -38,6 +51,8 @@ def register(env_id: str, problem: type[Problem] | str) -> None:
         if not (isinstance(problem, type) and issubclass(problem, Problem)):
             raise TypeError(f"register takes a subclass of mf_envs.Problem, not {problem!r}.")
         _check_class(problem)
+        name = _ClassName(f"{problem.__module__}:{problem.__qualname__}@{env_id}")
+        name.problem, problem = problem, name
     gym.register(env_id, _SINGLE_VIEW, vector_entry_point=_VECTOR_VIEW, kwargs={"problem": problem})
 
 
@@ -79,7 +94,11 @@ def build_problem(
     hidden_agents: bool = False,
 ) -> Problem:
     problem_type = _loaded(problem)
-    check_keywords(parameters, [*(field.name for field in dataclasses.fields(problem_type)), *also_valid])
+    valid = [*(field.name for field in dataclasses.fields(problem_type)), *also_valid]
+    for name in _OFFERED:
+        if name in parameters and name not in valid:
+            raise KeywordError(f"{problem_type.__name__} got an unexpected keyword argument {name!r}. Drop it.")
+    check_keywords(parameters, valid)
     instance = problem_type(**parameters)
     check_shapes(instance)
     if not is_built_in(instance):
@@ -90,9 +109,30 @@ def build_problem(
 
 def _loaded(problem: type[Problem] | str) -> type[Problem]:
     """A class that was registered by its name is checked here, when it is first seen."""
-    loaded: Any = load_env_creator(problem) if isinstance(problem, str) else problem
+    loaded: Any = _class_named(problem) if isinstance(problem, str) else problem
     _check_class(loaded)
     return loaded
+
+
+def _class_named(name: str) -> Any:
+    """JSON keeps only the text of a `_ClassName`. Its id then tells apart classes that share a name."""
+    if isinstance(name, _ClassName):
+        return name.problem
+    path, _, env_id = name.partition("@")
+    if not env_id:
+        return load_env_creator(path)
+    module, _, qualified = path.partition(":")
+    with contextlib.suppress(ModuleNotFoundError):
+        importlib.import_module(module)  # which usually registers the id
+    registered = gym.registry[env_id].kwargs.get("problem") if env_id in gym.registry else None
+    if isinstance(registered, _ClassName) and registered.problem.__qualname__ == qualified:
+        return registered.problem
+    try:
+        return load_env_creator(path)
+    except (ImportError, AttributeError) as error:
+        raise ImportError(
+            f"This spec needs the class {qualified} of {module}. First run the code that registers it as {env_id}."
+        ) from error
 
 
 @functools.cache

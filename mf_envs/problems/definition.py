@@ -14,7 +14,7 @@ from mf_envs.problems.base import HOOKS, Problem
 # `gym.make`, `solve` and `evaluate` take these keywords for themselves.
 _TAKEN = (
     *("problem", "population", "population_size", "render_mode", "num_envs", "cohort_size", "num_agents"),
-    *("max_episode_steps", "objective", "policy", "seed", "episodes", "timesteps", "progress_bar"),
+    *("max_episode_steps", "objective", "policy", "seed", "episodes", "timesteps", "progress_bar", "autoreset_mode"),
 )
 _WORDS = {  # that people use for each hook
     "terminal_rewards": ("terminal", "final_reward", "final_cost"),

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
+from gymnasium.vector import AutoresetMode
 
 from mf_envs.checks import MAX_AGENTS, as_count, unknown_name
 from mf_envs.interface import Array, PolicyLike
@@ -101,11 +102,26 @@ class Episode:
         return draw_frame(self.problem, np.stack(self._trail), self.simulator.states)
 
 
-class UnderWrappers:
-    """What lets an agent find out whether the wrappers around a view keep to its problem."""
+def _plain(value: Any) -> Any:
+    return value.value if isinstance(value, AutoresetMode) else value.item() if isinstance(value, np.generic) else value
 
-    spec: EnvSpec | None
+
+class UnderWrappers:
+    """What a view tells of itself, so that an agent can find out whether its wrappers keep to its problem."""
+
     _episode: Episode
+    _spec: EnvSpec | None = None
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        """Gymnasium records the keywords as they were given. Loggers need them in a form that JSON takes."""
+        self._spec = spec
+        if spec is not None:
+            spec.kwargs = {name: _plain(value) for name, value in spec.kwargs.items()}
 
     def last_step(self) -> LastStep:
         """Steps are kept from the first call on."""

@@ -35,6 +35,11 @@ class MeanFieldEnv(UnderWrappers, gym.Env[Array, Array]):
                 "cohort_size needs gym.make_vec in its default mode. gym.make, and make_vec's sync and async "
                 "modes, build unconnected single agents."
             )
+        if "autoreset_mode" in parameters:
+            raise ValueError(
+                "autoreset_mode needs gym.make_vec. In its sync and async modes, pass it as "
+                "vector_kwargs={'autoreset_mode': ...}."
+            )
         instance = build_problem(problem, parameters, VIEW_KEYWORDS, alone=True, hidden_agents=population is not None)
         self._episode = Episode(instance, 1, 1, population, population_size, render_mode, lone_total)
         self._action_shape = (instance.action_dim,)

@@ -1,3 +1,4 @@
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -5,6 +6,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from mf_envs.checks import unknown_name
 from mf_envs.interface import Array, PolicyLike
 from mf_envs.problems.base import Problem
 from mf_envs.registry import build_problem
@@ -26,11 +28,22 @@ class _Frames(tuple[Array, ...]):
         return np.array(self[:], dtype)
 
 
+def _as_mode(mode: object) -> AutoresetMode:
+    """Also from a name, such as Gymnasium's `"SameStep"`, or `"same-step"`."""
+    if isinstance(mode, AutoresetMode):
+        return mode
+    modes = {known.value.lower(): known for known in AutoresetMode}
+    if (spelling := re.sub(r"[-_ ]", "", str(mode).lower())) not in modes:
+        raise ValueError(unknown_name("autoreset_mode", mode, [known.value for known in AutoresetMode]))
+    return modes[spelling]
+
+
 class MeanFieldVectorEnv(UnderWrappers, VectorEnv[Array, Array, Array]):
     """`num_envs` agents in step, in cohorts of `cohort_size` consecutive agents that meet each other.
 
     `cohort_size` defaults to `num_envs`, or to 1 if `population` is given. An agent in a cohort of one is like
-    the single environment's. The step after an episode's last begins the next episode.
+    the single environment's. `autoreset_mode` says what begins the next episode: the step after the last, the last
+    step itself, or only `reset`.
     """
 
     metadata = {**RENDER_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -44,9 +57,13 @@ class MeanFieldVectorEnv(UnderWrappers, VectorEnv[Array, Array, Array]):
         population: PolicyLike | str | None = None,
         population_size: int | None = None,
         render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         **parameters: Any,
     ) -> None:
-        instance = build_problem(problem, parameters, ("num_envs", "cohort_size", *VIEW_KEYWORDS))
+        # Gymnasium's wrappers read the mode from the metadata, and TorchRL from the attribute.
+        self.autoreset_mode = _as_mode(autoreset_mode)
+        self.metadata = {**RENDER_METADATA, "autoreset_mode": self.autoreset_mode}
+        instance = build_problem(problem, parameters, ("num_envs", "cohort_size", "autoreset_mode", *VIEW_KEYWORDS))
         if cohort_size is None:
             cohort_size = num_envs if population is None else 1
         self._episode = Episode(instance, num_envs, cohort_size, population, population_size, render_mode)
@@ -70,14 +87,21 @@ class MeanFieldVectorEnv(UnderWrappers, VectorEnv[Array, Array, Array]):
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         simulator, nobody = self._episode.simulator, np.zeros(self.num_envs, bool)
-        if simulator.finished:
+        if simulator.finished and self.autoreset_mode is AutoresetMode.NEXT_STEP:
             return self.reset()[0], np.zeros(self.num_envs), nobody, nobody.copy(), {}
         observations, rewards, info = self._episode.step(actions, self._action_shape)
         info["_reward_rate"] = self._everyone.copy()
         if "terminal_reward" not in info:
             return observations, rewards, nobody, nobody.copy(), info
         info["_terminal_reward"] = self._everyone.copy()
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
+            observations, info = self.reset()[0], self._final_info(observations, info)
         return observations, rewards, self._everyone.copy(), nobody, info
+
+    def _final_info(self, observations: Array, info: dict[str, Any]) -> dict[str, Any]:
+        """The last step's, as `SyncVectorEnv` lays it out."""
+        final = {"final_obs": np.fromiter(observations, object, self.num_envs), "final_info": info}
+        return final | {f"_{name}": self._everyone.copy() for name in final}
 
     def render(self) -> Any:
         """One picture, with every agent in it, as each agent's frame."""
