@@ -5,15 +5,15 @@ import statistics
 from pathlib import Path
 
 import raw
-from matplotlib.figure import Figure
 
 from mf_agents.common.diagnostics import DISTRUST
-from mf_agents.experiments.report.curves import COSTS, draw_curves
+from mf_agents.experiments.report.curves import score_curves
 from mf_agents.experiments.report.panels import Outcome, Panel
 from mf_agents.experiments.report.summary import leader, summary_table
 from mf_agents.experiments.report.tasks import fairness_notes
 from mf_agents.experiments.spread import spread
 from mf_agents.experiments.trial import CURVE_SHARES, IDLE
+from mf_agents.pictures.comparison import COSTS, tasks_figure
 from mf_envs.registry import problem_ids
 
 _ORDER = ("q", "ppo", "sac")
@@ -93,14 +93,6 @@ def _early_leads(tasks: list[Panel]) -> str:
 
 
 def draw(folder: Path) -> None:
-    every = panels("comparison")
+    tasks = [score_curves(panel)._replace(title=_title(panel)) for panel in panels("comparison")]
     for cost in COSTS:
-        figure = Figure(figsize=(12, 11.5), layout="constrained")
-        for axes, panel in zip(figure.subplots(5, 4).flat, every, strict=True):
-            draw_curves(axes, panel, cost)
-            axes.set_title(_title(panel), fontsize=10)
-            axes.set_xlabel("")
-        figure.supxlabel(cost)
-        figure.supylabel("a game's exploitability, or a planner's regret")
-        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-        figure.savefig(folder / f"against-{cost}.png", dpi=80)
+        tasks_figure(tasks, cost).savefig(folder / f"against-{cost}.png", dpi=80)

@@ -36,6 +36,12 @@ class Commute(mf_envs.Problem):
     def state_names(self):
         return ["position"]
 
+    def action_names(self):
+        return ["speed"]
+
+    def landmarks(self):
+        return {"work": (self.work,)}
+
 
 mf_envs.register("Commute-v0", Commute)
 

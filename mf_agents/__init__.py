@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import mf_envs  # noqa: F401  (registers the ids)
 
 if TYPE_CHECKING:
+    from mf_agents import pictures
     from mf_agents.agents.base import Agent, Progress
     from mf_agents.agents.baseline_agent import Baseline
     from mf_agents.agents.loading import load
@@ -43,6 +44,7 @@ __all__ = [
     "as_policy",
     "exploitability_bound",
     "load",
+    "pictures",
 ]
 
 _MODULES = {
@@ -67,6 +69,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "pictures":
+        return importlib.import_module("mf_agents.pictures")
     if name not in _MODULES:
         raise AttributeError(f"module 'mf_agents' has no attribute {name!r}")
     return getattr(importlib.import_module(f"mf_agents.{_MODULES[name]}"), name)

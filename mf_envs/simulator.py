@@ -164,14 +164,7 @@ class Simulator:
 
     def play(self, policy: PolicyLike, rng: np.random.Generator) -> tuple[Outcome, Array | None]:
         """Take one step with a policy. Also return its log densities, if it has any."""
-        observations = self.observations()
-        if hasattr(policy, "sample"):
-            drawn = policy.sample(observations, rng)
-            if not (isinstance(drawn, tuple) and len(drawn) == 2):
-                raise ValueError("policy.sample(observations, rng) must return (actions, log_probs).")
-            actions, log_probs = drawn
-        else:
-            actions, log_probs = policy(observations), None
+        actions, log_probs = draw_actions(policy, self.observations(), rng)
         actions = self.checked_actions(actions, (self.count, self.problem.action_dim))
         if log_probs is not None:
             log_probs = as_finite_array("The policy's log_probs", log_probs, (self.count,))
@@ -221,6 +214,16 @@ class Simulator:
         if not math.isfinite(_squared_length(rewards)):
             check_parts(problem, "terminal_rewards", parts, problem.horizon, states)
         return parts, rewards
+
+
+def draw_actions(policy: PolicyLike, observations: Array, rng: np.random.Generator) -> tuple[Any, Any]:
+    """What either kind of policy gives, unchecked: actions, and log densities or None."""
+    if not hasattr(policy, "sample"):
+        return policy(observations), None
+    drawn = policy.sample(observations, rng)
+    if not (isinstance(drawn, tuple) and len(drawn) == 2):
+        raise ValueError("policy.sample(observations, rng) must return (actions, log_probs).")
+    return drawn
 
 
 def check_policy(policy: object) -> None:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import mf_envs
 from mf_agents.cli.parser import UsageError
-from mf_agents.cli.values import parse_count, parse_names, parse_pairs, parse_value
+from mf_agents.cli.values import parse_choice, parse_count, parse_names, parse_pairs, parse_value
 from mf_agents.experiments.scheduling import MAX_SEEDS, MAX_WORKERS
 from mf_agents.experiments.tables import Table, number
-from mf_envs.checks import as_number, as_objective
+from mf_envs.checks import as_choice, as_number, as_objective
 from mf_envs.interface import OBJECTIVES
 from mf_envs.registry import make_problem, problem_class, problem_ids, resolve_id
 
@@ -211,11 +211,19 @@ def _evaluate(options: Namespace) -> Output:
 
 
 def _plot(options: Namespace) -> Output:
-    from mf_agents.agents.loading import load
-    from mf_agents.experiments.plots import plot_run
+    from mf_agents.runs.folder import FIGURE_FORMATS, RunFolder
 
-    paths = [str(path) for path in plot_run(load(options.run), options.run)]
-    return Output(paths, "\n".join(paths))
+    file_format = as_choice("format", options.format.strip().lstrip("."), FIGURE_FORMATS)
+    coordinates = options.coordinate and [parse_choice(text) for text in options.coordinate]
+    action = options.action and parse_choice(options.action)
+    times = [as_number("time", parse_value("time", text)) for text in options.time]
+
+    from mf_agents.agents.loading import load
+    from mf_agents.pictures.files import save_all
+
+    agents = [load(run) for run in (options.run, *options.beside)]
+    saved = save_all(agents, RunFolder(options.run), file_format, coordinates or None, action, times or None)
+    return Output([str(path) for path in saved], "\n".join(map(str, saved)))
 
 
 def _compare(options: Namespace) -> Output:

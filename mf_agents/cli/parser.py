@@ -87,7 +87,19 @@ def make_parser() -> argparse.ArgumentParser:
     add("env", metavar="ID")
     add("--objective", help="mfg or mfc (default: both)")
 
-    command("plot", "Draw a run's figures into its folder.", keywords=False)("run", type=_path, metavar="DIR")
+    add = command("plot", "Draw a run's pictures into its folder, with the truth beside it.", keywords=False)
+    add("run", type=_path, metavar="DIR")
+    add("--format", default="png", help="png (default), pdf or svg")
+    add("--beside", type=_path, action="append", default=[], metavar="DIR", help="another run of the same problem")
+    add(
+        "--coordinate",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="of the state, or its number from 0; up to two",
+    )
+    add("--action", metavar="NAME", help="a coordinate of the action, or its number from 0")
+    add("--time", action="append", default=[], metavar="T", help="a time at which to cut through the maps")
 
     add = command("compare", "Compare algorithms on equal budgets. A second call runs only what is missing.")
     add("envs", nargs="+", metavar="ID")

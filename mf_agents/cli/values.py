@@ -32,6 +32,11 @@ def parse_count(name: str, text: str | None, minimum: int = 1, maximum: float = 
     return None if text is None else as_count(name, parse_value(name, text), minimum, maximum)
 
 
+def parse_choice(text: str) -> str | int:
+    """A coordinate's name, or its number."""
+    return int(text) if text.strip().isdecimal() else text
+
+
 def parse_pairs(flag: str, pairs: list[str], points: Collection[str]) -> dict[str, Any]:
     """`points` are the names whose values are several numbers."""
     values = {}

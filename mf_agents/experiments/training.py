@@ -13,7 +13,7 @@ from mf_agents.agents.base import Agent, Progress
 from mf_agents.agents.loading import build, load
 from mf_agents.agents.presets import PORTFOLIO
 from mf_agents.common.errors import DivergenceError, Interrupted
-from mf_agents.experiments.plots import plot_curves
+from mf_agents.pictures.files import save_curves
 from mf_agents.runs.config import RunConfig
 from mf_agents.runs.folder import TENSORBOARD, RunFolder, locked
 from mf_envs.checks import import_extra
@@ -26,6 +26,7 @@ class Options:
     tensorboard: bool = False
     checkpoint_seconds: float = 10.0
     score: bool = True
+    curves: bool = True
 
 
 def train(config: RunConfig, out: Path | None, overwrite: bool, options: Options) -> dict[str, Any]:
@@ -94,7 +95,8 @@ def _conclude(agent: Agent, folder: RunFolder, options: Options) -> dict[str, An
     elif options.score:
         result["score"] = dataclasses.asdict(agent.evaluate())
     folder.write_result(result)
-    plot_curves(agent, folder.path)
+    if options.curves:
+        save_curves(agent, folder)
     return result | {"folder": str(folder.path)}
 
 

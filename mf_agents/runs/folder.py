@@ -26,9 +26,11 @@ CHECKPOINT, MANIFEST, CONFIG, RESULT, CURVE = (
     "result.json",
     "curve.csv",
 )
-FIGURES = ("parameters.png", "diagnostics.png", "reward_parts.png", "paths.png")
+FIGURES = ("parameters", "diagnostics", "reward_parts", "paths", "density", "policy")
+FIGURE_FORMATS = ("png", "pdf", "svg")
 TENSORBOARD = "tensorboard"
-_OURS = (CHECKPOINT, MANIFEST, CONFIG, RESULT, CURVE, *FIGURES)
+# What marks a folder as a run's. A policy.pdf alone may well be the user's own.
+_OURS = (CHECKPOINT, MANIFEST, CONFIG, RESULT, CURVE, *(f"{name}.png" for name in FIGURES[:4]))
 _LIBRARIES = ("mean-field-q", "gymnasium", "numpy", "torch", "stable-baselines3")
 
 
@@ -138,7 +140,7 @@ class RunFolder:
                         f"{self.path} already holds another run's files. Choose another folder, or replace them "
                         "with --overwrite (overwrite=True)."
                     )
-                for name in (RESULT, *FIGURES):
+                for name in (RESULT, *(f"{figure}.{kind}" for figure in FIGURES for kind in FIGURE_FORMATS)):
                     with self.optional(name) as path:
                         path.unlink(missing_ok=True)
                 shutil.rmtree(self.path / TENSORBOARD, ignore_errors=True)

@@ -82,3 +82,9 @@ class CrowdAversion(Problem):
 
     def landmarks(self) -> dict[str, tuple[float, ...]]:
         return {"start": self.start, "target": self.target}
+
+    def state_names(self) -> list[str]:
+        return ["east", "north"]
+
+    def action_names(self) -> list[str]:
+        return ["velocity east", "velocity north"]

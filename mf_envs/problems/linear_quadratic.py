@@ -42,3 +42,6 @@ class LinearQuadratic(ScalarProblem):
 
     def landmarks(self) -> dict[str, tuple[float, ...]]:
         return {"target": (self.target,)}
+
+    def action_names(self) -> list[str]:
+        return ["velocity"]

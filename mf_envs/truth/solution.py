@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from mf_envs.interface import Array, Objective, Policy
+from mf_envs.problems.base import Problem
 from mf_envs.simulator import PopulationSource
 
 
@@ -45,6 +46,8 @@ class Solution:
     notes: tuple[str, ...] = ()
     error: float | None = None
     exploitability_error: float | None = None
+    env_id: str | None = field(default=None, compare=False)
+    problem: Problem | None = field(default=None, repr=False, compare=False)
 
 
 class Sampling(NamedTuple):

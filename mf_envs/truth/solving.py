@@ -1,5 +1,6 @@
 """Which solver applies to which problem."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,7 +10,7 @@ from mf_envs.problems.crowd import CrowdAversion
 from mf_envs.problems.flocking import Flocking
 from mf_envs.problems.identity import is_built_in
 from mf_envs.problems.independence import find_ties
-from mf_envs.registry import make_problem
+from mf_envs.registry import make_problem, resolve_id
 from mf_envs.truth.limited import ExactWithinLimits
 from mf_envs.truth.solution import NoSolutionError, Solution, Solver
 
@@ -22,8 +23,9 @@ def solve(env_id: str, objective: str = "mfg", *, progress_bar: bool = True, **p
 
     It raises `NoSolutionError` if there is none, or it cannot be found. A slow solve shows progress in a terminal.
     """
-    objective = as_objective(objective)
-    return solver_for(make_problem(env_id, **parameters)).solve(objective, progress_bar)
+    objective, problem = as_objective(objective), make_problem(env_id, **parameters)
+    solution = solver_for(problem).solve(objective, progress_bar)
+    return dataclasses.replace(solution, env_id=resolve_id(env_id), problem=problem)
 
 
 def solver_for(problem: Problem) -> Solver:

@@ -96,7 +96,7 @@ class Episode:
     def render(self) -> Array | None:
         if not self._rendering:
             return None
-        from mf_envs.rendering import draw_frame
+        from mf_envs.rendering.frames import draw_frame
 
         self.simulator.check_started()
         return draw_frame(self.problem, np.stack(self._trail), self.simulator.states)

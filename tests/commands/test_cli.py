@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from mf_agents.experiments.plots import PATHS, TRUTH_COLOUR
+from mf_agents.pictures.scene import TRUTH_STYLES
 
 TINY = ["--set", "steps=4", "--timesteps", "2_000"]
 
@@ -49,7 +49,6 @@ def test_train_evaluate_and_plot(mfq, tmp_path, algo):
     )
     assert json.loads(mfq("evaluate", out, "--json")[1])["regret"] == trained["score"]["regret"]
     assert "3 players" in mfq("evaluate", out, "--cohort-size", "3", "--episodes", "1e3")[1]
-    assert len(json.loads(mfq("plot", out, "--json")[1])) == 3
     assert (out / "curve.csv").read_text().startswith("round,transitions,seconds,reward")
     with (out / "curve.csv").open() as file:
         curve = list(csv.DictReader(file))
@@ -126,8 +125,8 @@ def test_a_problem_of_ones_own_is_checked_solved_trained_and_drawn_over_its_trut
     code, output, _ = mfq("train", "commute:Commute-v0", *TINY, "--out", "run")
     assert code == 0 and all(re.search(rf"^{name} +\d", output, re.MULTILINE) for name in ("regret", "exploitability"))
     assert mfq("plot", "run", "--import", "commute")[0] == 0
-    pixels = imread(tmp_path / "run" / PATHS)[..., :3]
-    assert (np.abs(pixels - to_rgb(TRUTH_COLOUR)).max(axis=2) < 0.05).sum() > 500
+    pixels = imread(tmp_path / "run" / "paths.png")[..., :3]
+    assert (np.abs(pixels - to_rgb(TRUTH_STYLES["mfc"][0])).max(axis=2) < 0.05).sum() > 500
     assert "a lower bound" in mfq("evaluate", "run", "--import", "commute", "--bound", "--timesteps", "5e3")[1]
 
 

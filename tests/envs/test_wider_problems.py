@@ -6,13 +6,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from conftest import FLOCKING, KURAMOTO, TOURNAMENT, idle, own_problem
-from matplotlib.figure import Figure
 
 import mf_envs
 from mf_envs.populations import Cohorts, Paths, Recorded
 from mf_envs.registry import make_problem
-from mf_envs.rendering import draw_population
-from mf_envs.sources import record_paths
+from mf_envs.rendering.scales import circle_ends
 
 
 def lopsided(own, other):
@@ -97,12 +95,28 @@ def test_sizes_and_names_follow_a_keyword():
     assert make_problem(FLOCKING, dimension=2).state_names()[1:3] == ["position 2", "velocity 1"]
 
 
-def test_a_picture_names_its_axes_and_draws_no_line_across_a_circle():
-    problem, axes = make_problem(KURAMOTO), Figure().add_subplot()
-    states = record_paths(problem, lambda seen: idle(seen) + 5, 1, 8, np.random.default_rng(0)).states[:, 0]
-    draw_population(axes, problem, states, states[-1])
-    assert axes.get_ylabel() == "phase" and np.abs(np.diff(states, axis=0)).max() > 5
-    assert np.nanmax(np.abs(np.diff([line.get_ydata() for line in axes.lines]))) < 1
+@pytest.mark.parametrize(
+    ("confine", "ends"),
+    [
+        (lambda x: x % 24, (0, 24)),
+        (lambda x: np.arctan2(np.sin(x), np.cos(x)), (-np.pi, np.pi)),
+        (lambda x: x - 3 * (x >= 2) + 3 * (x < -1), (-1, 2)),
+        (lambda x: x.clip(0, 1), None),
+        (lambda x: 1 - np.abs(x % 2 - 1), None),  # reflected
+        (lambda x: np.maximum(x, 0), None),
+        (np.round, None),
+    ],
+)
+def test_a_circle_is_told_from_walls(confine, ends):
+    problem = own_problem(confine=lambda self, states: confine(states))()
+    assert circle_ends(problem, 0, confine(np.array([0.3]))) == (ends and pytest.approx(ends))
+
+
+def test_a_frame_draws_a_circle_as_one():
+    env = gym.make(KURAMOTO, render_mode="rgb_array")
+    env.reset(seed=0)
+    dark = env.render().max(axis=2) < 100
+    assert max(dark.sum(axis=0).max(), dark.sum(axis=1).max()) < 150  # no straight edge of a box
 
 
 def test_a_name_stays_text_in_a_picture(register):

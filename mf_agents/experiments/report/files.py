@@ -7,12 +7,13 @@ import io
 from pathlib import Path
 from typing import Any
 
-from mf_agents.experiments.report.curves import LEGEND, curves_figure, shown_measure
+from mf_agents.experiments.report.curves import LEGEND, score_curves, shown_measure
 from mf_agents.experiments.report.panels import Panel, versions_seen
 from mf_agents.experiments.report.summary import summary_table
 from mf_agents.experiments.report.tasks import task_table
 from mf_agents.experiments.spread import explain_spread
 from mf_agents.experiments.tables import Table, markdown_text
+from mf_agents.pictures.comparison import task_figure
 from mf_agents.runs.folder import going_on_without, write_csv, write_text
 
 _METHOD = (
@@ -91,6 +92,6 @@ def _page(
 
 def _image(panel: Panel) -> str:
     image = io.BytesIO()
-    curves_figure(panel).savefig(image, format="png", dpi=110)
+    task_figure(score_curves(panel)).savefig(image, format="png", dpi=110)
     description = html.escape(f"{panel.title}: {shown_measure(panel)} against transitions, and against seconds.")
     return f"<img alt='{description}' src='data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}'>"

@@ -1,0 +1,67 @@
+"""An agent's pictures, as files in its folder."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from mf_agents.pictures.density import density_figure
+from mf_agents.pictures.learning import has_parameters, learning_figure, plot_parameters
+from mf_agents.pictures.paths import paths_figure
+from mf_agents.pictures.policy import policy_figure
+from mf_agents.pictures.rewards import reward_parts_figure
+from mf_agents.pictures.scene import Scene
+from mf_agents.pictures.views import Choice, Coordinates
+from mf_agents.runs.folder import FIGURES, RunFolder, replacing
+
+if TYPE_CHECKING:
+    from mf_agents.agents.base import Agent
+
+PARAMETERS, DIAGNOSTICS, REWARD_PARTS, PATHS, DENSITY, POLICY = FIGURES
+_FOR_PRINT: Any = {"pdf.fonttype": 42}  # journals refuse the default, Type 3
+
+
+def save_curves(agent: "Agent", folder: RunFolder) -> list[Path]:
+    """The pictures that need no solver and no play."""
+    scene = Scene([agent], truth=False) if agent.config.env else None
+    return _save(_curves([agent], scene), folder, "png")
+
+
+def save_all(
+    agents: list["Agent"],
+    folder: RunFolder,
+    file_format: str = "png",
+    coordinates: Coordinates = None,
+    action: Choice | None = None,
+    times: Sequence[float] | None = None,
+) -> list[Path]:
+    """The first agent is the folder's own. Nothing is written until every picture is drawn."""
+    if len(agents) == 1 and agents[0].config.env is None:
+        return _save(_curves(agents, None), folder, file_format)
+    scene = Scene(agents, truth=True)
+    played = {
+        POLICY: policy_figure(scene, coordinates, action, times),
+        DENSITY: density_figure(scene, coordinates, times),
+        PATHS: paths_figure(scene, coordinates, action),
+        REWARD_PARTS: reward_parts_figure(scene),
+    }
+    return _save(_curves(agents, scene) | played, folder, file_format)
+
+
+def _curves(agents: list["Agent"], scene: Scene | None) -> dict[str, Figure]:
+    if not agents[0].history:
+        return {}
+    figures = {DIAGNOSTICS: learning_figure(agents, scene)}
+    return figures | ({PARAMETERS: plot_parameters(agents[0])} if scene and has_parameters(agents[0], scene) else {})
+
+
+def _save(figures: dict[str, Figure], folder: RunFolder, file_format: str) -> list[Path]:
+    saved = []
+    for name, figure in figures.items():
+        with folder.optional(f"{name}.{file_format}") as path, matplotlib.rc_context(_FOR_PRINT):
+            with replacing(path) as file:
+                figure.savefig(file, format=file_format, dpi=130 if file_format == "png" else 300)
+            saved.append(path)
+    return saved
