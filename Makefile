@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test wheel-check other-libraries benchmark
+.PHONY: demo test docs wheel-check other-libraries benchmark
 
 demo: .venv/installed
 	$(BIN)/mfq train MeanVariancePortfolio-v0
@@ -12,6 +12,10 @@ test: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# With the tools on the path, mkdocstrings finds ruff to lay out signatures.
+docs: .venv/installed
+	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict
 
 wheel-check: .venv/installed
 	$(BIN)/python .ci/check_wheel.py

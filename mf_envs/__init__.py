@@ -32,7 +32,14 @@ __all__ = [
 
 
 def parallel_env(env_id: str, /, num_agents: int = 32, *, render_mode: str | None = None, **parameters: Any) -> Any:
-    """One cohort of a problem as a PettingZoo `ParallelEnv`. It needs the `pettingzoo` extra."""
+    """One cohort of a problem as a PettingZoo `ParallelEnv`. It needs the `pettingzoo` extra.
+
+    Args:
+        env_id: The problem's id. `module:id` or `path.py:id` imports that first.
+        num_agents: The size of the cohort, 2 or more.
+        render_mode: `"rgb_array"`, for `render()` to draw them all.
+        parameters: The problem's keywords.
+    """
     checks.import_extra("pettingzoo", "pettingzoo")
     from mf_envs.views.parallel import MeanFieldParallelEnv
 

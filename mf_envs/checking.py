@@ -25,21 +25,30 @@ _AGENTS, _COHORT = 96, 48
 
 @dataclass(frozen=True)
 class ProblemReport:
-    """What `check_problem` says of a problem with no slip. `truth` explains `has_truth`."""
+    """What `check_problem` says of a problem with no slip. Print it to read it."""
 
     env_id: str
+    """The problem's id."""
     has_truth: bool
+    """Whether a solver applies."""
     truth: str
+    """The same in words, with the reason if none does."""
     notes: tuple[str, ...] = ()
+    """What is no slip, but may trouble a learner."""
 
     def __str__(self) -> str:
         return "\n".join([f"{self.env_id}: no slip found.", *self.notes, self.truth])
 
 
 def check_problem(env_id: str, /, **parameters: Any) -> ProblemReport:
-    """Raise a `ValueError` that names any slip in the problem, and otherwise say whether it has a ground truth.
+    """Play a problem, to find slips in how it is written. It takes about a second, and does not solve the problem.
 
-    The keywords are the problem's. It takes about a second, and does not solve the problem.
+    Args:
+        env_id: The problem's id. `module:id` or `path.py:id` imports that first.
+        parameters: The problem's keywords.
+
+    Raises:
+        ValueError: It names the slip, and the fix.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # what is only a warning there is raised below

@@ -34,17 +34,20 @@ PolicyLike: TypeAlias = Policy | Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class PublicRecord:
-    """All that a learner may know of a problem besides its spaces: `env.unwrapped.public_record`.
-
-    `temperature` is the paper's gamma and `discount` its exp(-beta dt), the factor for one step.
-    """
+    """All that a learner may know of a problem besides its spaces: `env.unwrapped.public_record`."""
 
     horizon: float
+    """The length of an episode."""
     steps: int
+    """The steps in it."""
     dt: float
+    """The length of a step."""
     discount: float
+    """One step's discount factor, which most libraries call `gamma`."""
     temperature: float
+    """The weight of the policy's entropy: the paper's gamma. One step's bonus is `temperature * dt` times it."""
     cohort_size: int
+    """The agents that meet each other. It is 1 for lone agents."""
 
     def step_of(self, times: Array) -> Array:
         """The index of the step that begins at each time."""

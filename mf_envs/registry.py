@@ -46,7 +46,12 @@ class _ClassName(str):
 
 
 def register(env_id: str, problem: type[Problem] | str) -> None:
-    """Give a `Problem` subclass, or its `"module:Class"` name, an id such as `"Commute-v0"`."""
+    """Give a problem an id, for `gym.make`, `solve`, the agents and `mfq`.
+
+    Args:
+        env_id: Such as `"Commute-v0"`.
+        problem: A subclass of `Problem`, or its name as `"module:Class"`, which is imported when first used.
+    """
     if not isinstance(problem, str):
         if not (isinstance(problem, type) and issubclass(problem, Problem)):
             raise TypeError(f"register takes a subclass of mf_envs.Problem, not {problem!r}.")

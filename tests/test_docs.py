@@ -8,6 +8,8 @@ import gymnasium as gym
 import pytest
 from conftest import ROOT
 
+import mf_agents
+import mf_envs
 from mf_agents import Agent
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -53,6 +55,19 @@ def test_a_pages_python_runs(page, monkeypatch, tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_generated_pages_are_those_of_the_code():
+    for path, page in runpy.run_path(str(ROOT / "docs" / "make_pages.py"))["pages"]().items():
+        assert path.read_text() == page, "Run python docs/make_pages.py"
+
+
+@pytest.mark.parametrize("package", [mf_envs, mf_agents, mf_agents.pictures], ids=lambda package: package.__name__)
+def test_the_reference_has_every_public_name_with_words_of_its_own(package):
+    page = (ROOT / "docs" / "reference" / f"{package.__name__.split('.')[-1]}.md").read_text()
+    for name in set(package.__all__) - {"pictures"}:
+        assert f"::: {package.__name__}.{name}\n" in page
+        assert not getattr(package, name).__doc__.startswith(f"{name}(")  # which a dataclass makes up
 
 
 def test_the_manuals_tables_are_those_of_the_raw_figures(monkeypatch):

@@ -31,13 +31,18 @@ _HISTORY_ROWS = 1000
 
 @dataclass(frozen=True)
 class Progress:
-    """What a callback gets after each round. `metrics` holds that round's row of the learning curve."""
+    """What a callback gets after each round."""
 
     agent: "Agent"
+    """The agent that is learning."""
     round: int
+    """The rounds so far, from 1."""
     transitions: int
+    """The transitions so far."""
     seconds: float
+    """The time spent learning so far."""
     metrics: dict[str, float]
+    """That round's row of the learning curve."""
 
 
 Callback = Callable[[Progress], bool | np.bool_ | None]
@@ -100,6 +105,7 @@ class Agent:
 
     @property
     def transitions(self) -> int:
+        """How many it has learnt from."""
         return self._clock.transitions
 
     @property
@@ -123,7 +129,16 @@ class Agent:
         callback: Callback | None = None,
         progress_bar: bool = False,
     ) -> Self:
-        """Learn from this many more transitions, in whole rounds. A callback that returns False stops it."""
+        """Learn, in whole rounds.
+
+        Args:
+            total_timesteps: From how many more transitions. By default, its model's or its algorithm's own budget.
+            callback: It gets a `Progress` after each round, and stops training by returning False.
+            progress_bar: Whether to show one, in a terminal.
+
+        Raises:
+            DivergenceError: Training blew up for good.
+        """
         self._plan(total_timesteps)
         return self.resume(callback, progress_bar)
 
@@ -215,7 +230,12 @@ class Agent:
         return [f"The agent learnt on {difference}. {fix}"] * bool(difference) + self._caveats
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write a run folder. It replaces this run's earlier checkpoint, and another run's only if told to."""
+        """Write a run folder, which `load` opens in this release and in later ones.
+
+        Args:
+            path: The folder. This run's own earlier checkpoint there is replaced.
+            overwrite: Whether to replace another run's too.
+        """
         folder, record = RunFolder(path), self.run_record()
         with folder.claimed(record.run_id, overwrite):
             folder.write(record)

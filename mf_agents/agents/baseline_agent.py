@@ -24,10 +24,15 @@ from mf_envs.checks import as_choice, as_objective, check_storage, check_whole_c
 
 
 class Baseline(Agent):
-    """PPO, SAC, A2C or TD3, set up to maximise the same objective as the q-learner.
+    """A Stable-Baselines3 algorithm, set up to maximise the same objective as the q-learner.
 
-    `env` is an id, with the problem's keywords in `parameters`, or a vector environment.
-    `settings` changes any of the settings that `docs/comparing.md` lists.
+    Args:
+        env: An id, or a vector environment.
+        objective: `"mfg"` for the game, or `"mfc"` for the planner.
+        algo: `"ppo"`, `"sac"`, `"a2c"` or `"td3"`.
+        seed: That of all its noise. None draws one, which `config` then holds.
+        parameters: The problem's keywords, if `env` is an id.
+        settings: Changes to its settings, by name. `docs/settings.md` explains each.
     """
 
     _learner: BaselineLearner

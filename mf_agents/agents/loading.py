@@ -29,7 +29,15 @@ def load(
 ) -> Agent:
     """Open any run. It executes no code from the folder, so pass any part of your own that the run had.
 
-    `env` is needed only to go on training an agent that was given an environment object.
+    Args:
+        path: The run's folder.
+        env: It is needed only to go on training an agent that was given an environment object.
+        model: One like the run's, if that was your own.
+        estimator: Likewise.
+        update: Likewise.
+
+    Raises:
+        RunError: The folder cannot be opened. The message says why.
     """
     folder, own = RunFolder(path), {"model": model, "estimator": estimator, "update": update}
     state = folder.read()

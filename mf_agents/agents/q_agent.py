@@ -27,11 +27,21 @@ _SMOKE_TEST = 10  # earlier training that is this many times shorter than the wh
 
 
 class QLearning(Agent):
-    """The unified q-learning agent of Wei, Yu and Yuan, for the game (`"mfg"`) or the planner (`"mfc"`).
+    """The unified q-learning agent of Wei, Yu and Yuan.
 
-    `env` is an id, with the problem's keywords in `parameters`, or a single or vector environment.
-    `model`, `estimator` and `update` are names or objects of your own. `preset="paper"` takes the paper's choices.
-    `settings` changes any of the settings that `docs/agent.md` lists.
+    Args:
+        env: An id, or a single or a vector environment.
+        objective: `"mfg"` for the game, or `"mfc"` for the planner.
+        model: `"neural"`, `"closed-form"`, `"low-rank"`, or a `Model` of your own. By default the portfolio gets its
+            closed form, and any other problem the networks.
+        estimator: `"cohort"`, `"running-moments"`, `"running-particles"`, `"batch"`, or an `Estimator` of your own. By
+            default it is the cohort, wherever agents play side by side.
+        update: `"adam"`, `"newton"`, `"stochastic-approximation"`, or an `Update` of your own. By default it follows
+            the model.
+        preset: `"paper"` takes the paper's choices, for the portfolio or the crowd.
+        seed: That of all its noise. None draws one, which `config` then holds.
+        parameters: The problem's keywords, if `env` is an id.
+        settings: Changes to its settings, by name. `docs/settings.md` explains each.
     """
 
     _learner: QLearner

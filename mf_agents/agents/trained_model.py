@@ -27,10 +27,13 @@ _MESHES = np.arange(1, 2001)
 
 
 def as_policy(model: Any, normalize: Any = None, *, env: Any = None) -> Policy:
-    """A trained PPO, A2C, SAC, TD3 or DDPG model, for `mf_envs.evaluate`.
+    """A Stable-Baselines3 model as a policy with a density, for `mf_envs.evaluate`.
 
-    `normalize` is the `VecNormalize` that it needs, and `env` the environment that it trained on, wrappers and all.
-    By default both are the model's own, which a model loses when it is saved. `normalize=False` says it needs none.
+    Args:
+        model: A trained PPO, A2C, SAC, TD3 or DDPG model.
+        normalize: The `VecNormalize` that it needs, or False if it needs none. By default it is the model's own, which
+            a model loses when it is saved.
+        env: The environment that it trained on, wrappers and all. By default that too is the model's own.
     """
     if normalize and not hasattr(normalize, "normalize_obs"):
         raise ValueError(f"normalize must be a VecNormalize, not {type(normalize).__name__}. Use VecNormalize.load.")

@@ -52,7 +52,7 @@ class BaselineLearner:
     """The model is built on the spaces alone, so a run loads without its environment. `attach` plugs one in."""
 
     def __init__(
-        self, task: Task, algo: str, objective: str, settings: BaselineSettings, lockstep: int, seed: int
+        self, task: Task, algo: str, objective: str, settings: BaselineSettings, num_envs: int, seed: int
     ) -> None:
         self._task, self._settings, self._seed, self._planner = task, settings, seed, objective == "mfc"
         self._round, self._rate = 0, settings.learning_rate
@@ -61,7 +61,7 @@ class BaselineLearner:
             idle = np.clip(np.float32(0), low, high)
             low, high = (idle + (limit - idle) * settings.action_range for limit in (low, high))
         spaces = SimpleNamespace(
-            num_envs=lockstep,
+            num_envs=num_envs,
             public_record=task.record,
             single_observation_space=Box(-np.inf, np.inf, (1 + task.state_dim,)),
             single_action_space=Box(low, high),
@@ -77,7 +77,7 @@ class BaselineLearner:
             gamma=task.record.discount,
         )
         with _own_randomness(self._next_seed("weights")):
-            self.model = self._build(algo, lockstep)
+            self.model = self._build(algo, num_envs)
         if isinstance(settings, OffPolicySettings):
             self._scale.fit_squashed(self.model)
             self._slow_the_actor(min(settings.actor_learning_rate / settings.learning_rate, 1))
@@ -86,7 +86,7 @@ class BaselineLearner:
         self.model.set_logger(Logger(None, []))
         self._policy = SB3Policy(self.model, self._normalize, self._unit)
 
-    def _build(self, algo: str, lockstep: int) -> Any:
+    def _build(self, algo: str, num_envs: int) -> Any:
         settings, record = self._settings, self._task.record
         options: dict[str, Any] = {
             "policy": "MlpPolicy",
@@ -97,7 +97,7 @@ class BaselineLearner:
             "device": "cpu",
         }
         if isinstance(settings, OffPolicySettings):
-            every = _divisor_near(record.steps, settings.transitions_per_update / lockstep)
+            every = _divisor_near(record.steps, settings.transitions_per_update / num_envs)
             options |= {
                 "batch_size": settings.minibatch,
                 "buffer_size": settings.buffer_size,
@@ -105,9 +105,9 @@ class BaselineLearner:
             }
             options |= {
                 "train_freq": every,
-                "gradient_steps": max(1, round(every * lockstep / settings.transitions_per_update)),
+                "gradient_steps": max(1, round(every * num_envs / settings.transitions_per_update)),
             }
-            options["learning_starts"] = lockstep * record.steps
+            options["learning_starts"] = num_envs * record.steps
             if algo == "td3":
                 share = self._scale.share
                 smoothing = float(settings.action_noise * share.min())  # TD3 takes one for all coordinates
@@ -122,10 +122,10 @@ class BaselineLearner:
         if algo == "a2c":
             return A2C(
                 **options,
-                n_steps=_divisor_near(record.steps, settings.minibatch / lockstep),
+                n_steps=_divisor_near(record.steps, settings.minibatch / num_envs),
                 normalize_advantage=True,
             )
-        batch = _divisor_near(lockstep * record.steps, settings.minibatch)
+        batch = _divisor_near(num_envs * record.steps, settings.minibatch)
         return PPO(
             **options,
             n_steps=record.steps,

@@ -15,18 +15,30 @@ _LIMITS = {"num_envs": MAX_AGENTS, "cohort_size": MAX_AGENTS, "width": MAX_WIDTH
 
 @dataclass(frozen=True)
 class OnPolicySettings:
-    """PPO and A2C. `action_scale` is the first standard deviation, or `action_unit` is, as a share of the bound."""
+    """The keys of `Baseline(settings=...)` for PPO and A2C."""
 
     num_envs: int = 128
+    """The agents that play in each round."""
     cohort_size: int = 128
+    """How many of them meet each other. If you choose only one of these two, the other follows."""
     width: int = 64
+    """The units in each hidden layer."""
     learning_rate: float = 0.0016
+    """The first step size. It falls linearly to zero."""
     action_scale: float = 3.1
+    """The unit in which the networks measure actions, and the first policy's standard deviation. It is held between a
+    400th and an eighth of the actions' range.
+    """
     action_unit: float = 0.0
+    """If above 0, it gives that unit as a share of the bound instead, and is not held."""
     gae_lambda: float = 0.9
-    minibatch: int = 256  # A2C: the transitions in each update
+    """How far advantages lean on whole returns (1), and not on the critic (0)."""
+    minibatch: int = 256
+    """The transitions in each step of the optimiser. For A2C they are played just before it."""
     epochs: int = 4
+    """PPO's passes over each round."""
     clip_range: float = 0.28
+    """How far PPO lets an action's probability move in a round, as a share of itself."""
 
     may_be_zero: ClassVar = ("gae_lambda", "action_unit")
     shares: ClassVar = ("gae_lambda", "action_unit")
@@ -35,21 +47,31 @@ class OnPolicySettings:
 
 @dataclass(frozen=True)
 class OffPolicySettings:
-    """SAC and TD3. They reach `action_range` of the bound. `action_noise` is TD3's, in units of `action_scale`."""
+    """The keys of `Baseline(settings=...)` for SAC and TD3. Those without words here are as for PPO."""
 
     num_envs: int = 256
     cohort_size: int = 256
     width: int = 64
     learning_rate: float = 0.02
-    actor_learning_rate: float = 0.0004  # or `learning_rate`, if that is lower
+    """The critics' first step size. It falls linearly to zero."""
+    actor_learning_rate: float = 0.0004
+    """The actor's, or `learning_rate` if that is lower. An actor as fast as its critic can run away towards a generous
+    limit.
+    """
     minibatch: int = 512
+    """The transitions drawn from the replay buffer for each step of the optimiser."""
     transitions_per_update: int = 512
+    """The transitions played for each of those steps."""
     buffer_size: int = 131_072
+    """The transitions that the replay buffer holds."""
     tau: float = 0.22
+    """The share by which the target networks follow the learnt ones at each step."""
     action_scale: float = 1.1
     action_unit: float = 0.0
     action_range: float = 1.0
+    """The share of the way to each limit that the policy can reach."""
     action_noise: float = 0.1
+    """TD3's exploration, in units of `action_scale`."""
 
     may_be_zero: ClassVar = ("action_unit",)
     shares: ClassVar = ("tau", "action_unit", "action_range", "action_noise")

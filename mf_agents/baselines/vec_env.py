@@ -14,10 +14,13 @@ from mf_envs.interface import Array
 
 
 class CohortVecEnv(VecEnv):
-    """Wrap `gym.make_vec(id, ...)`, so that one shared policy plays every agent.
+    """A vector environment as a Stable-Baselines3 `VecEnv`, so that one shared policy plays every agent.
 
-    With `objective="mfc"` each agent gets its cohort's mean reward. An episode's last step also begins the next,
-    as Stable-Baselines3 expects.
+    An episode's last step also begins the next, as Stable-Baselines3 expects.
+
+    Args:
+        env: From `gym.make_vec(id, ...)`, in any autoreset mode.
+        objective: With `"mfc"`, each agent gets its cohort's mean reward in place of its own.
     """
 
     def __init__(self, env: Any, objective: str = "mfg") -> None:

@@ -7,6 +7,8 @@ from typing import Any, NoReturn
 
 from mf_envs.checks import unknown_name
 
+_ID = "a problem's id; MODULE:ID or FILE.py:ID imports that first"
+
 
 class UsageError(ValueError):
     pass
@@ -54,10 +56,10 @@ def make_parser() -> argparse.ArgumentParser:
     command("list", "List the problems and their keywords.", keywords=False)
 
     add = command("check", "Look for slips in a problem, and say whether it has a ground truth.")
-    add("env", metavar="ID")
+    add("env", metavar="ID", help=_ID)
 
     add = command("train", "Train an agent into a run folder.")
-    add("env", nargs="?", metavar="ID")
+    add("env", nargs="?", metavar="ID", help=_ID)
     add("--objective", help="mfg, the game (default), or mfc, the planner")
     add("--algo", help="q (default), ppo, sac, a2c or td3")
     add("--model", help="closed-form, low-rank or neural")
@@ -76,19 +78,19 @@ def make_parser() -> argparse.ArgumentParser:
     add("--no-score", action="store_true", help="skip the score at the end")
 
     add = command("evaluate", "Score a run: reward, regret and exploitability.")
-    add("run", type=_path, metavar="DIR")
-    add("--seed", default="0", metavar="N")
+    add("run", type=_path, metavar="DIR", help="the run's folder")
+    add("--seed", default="0", metavar="N", help="default: 0")
     add("--episodes", metavar="N", help="default: until the error is small")
     add("--cohort-size", metavar="N", help="play the N-player game")
     add("--bound", action="store_true", help="also learn a best response, for a lower bound on exploitability")
     add("--timesteps", metavar="N", help="the budget of that best response")
 
     add = command("solve", "Compute the true equilibrium and optimum.")
-    add("env", metavar="ID")
+    add("env", metavar="ID", help=_ID)
     add("--objective", help="mfg or mfc (default: both)")
 
     add = command("plot", "Draw a run's pictures into its folder, with the truth beside it.", keywords=False)
-    add("run", type=_path, metavar="DIR")
+    add("run", type=_path, metavar="DIR", help="the run's folder")
     add("--format", default="png", help="png (default), pdf or svg")
     add("--beside", type=_path, action="append", default=[], metavar="DIR", help="another run of the same problem")
     add(
@@ -102,7 +104,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--time", action="append", default=[], metavar="T", help="a time at which to cut through the maps")
 
     add = command("compare", "Compare algorithms on equal budgets. A second call runs only what is missing.")
-    add("envs", nargs="+", metavar="ID")
+    add("envs", nargs="+", metavar="ID", help="one problem's id, or several")
     add("--algos", default="q,ppo,sac", help="names, module:function or path.py:function (default: q,ppo,sac)")
     add("--objective", default="mfg,mfc", help="default: mfg,mfc")
     add("--seeds", default="5", metavar="N", help="how many (default: 5)")

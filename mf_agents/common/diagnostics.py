@@ -33,20 +33,20 @@ class Course(NamedTuple):
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Every figure comes from recent rounds, before they were learnt from.
-
-    The unexplained figures are the shares of variance that the learner's predictions missed. Those of the moves,
-    one for each coordinate, include the problem's own noise. `gain_left` is the reward that the policy was still
-    moving towards over the last part of its budget, or None before that. `doubts` says why the result should not be
-    trusted. Having none is no proof that it is right.
-    """
+    """What a learner can tell of its own result, from recent rounds before they were learnt from."""
 
     unexplained_reward: float
+    """The share of the reward rate's variance that its predictions missed."""
     unexplained_terminal_reward: float
+    """The same for the terminal reward."""
     unexplained_moves: tuple[float, ...]
+    """The same for each coordinate's move. It includes the problem's own noise."""
     gain_left: float | None
+    """The reward that the policy was still moving towards over the last part of its budget, or None before that."""
     undone_rounds: int
+    """The rounds that made things far worse, and were undone."""
     doubts: tuple[str, ...]
+    """Why the result should not be trusted. Having none is no proof that it is right."""
 
 
 def diagnose(findings: Findings, record: PublicRecord, course: Course) -> Diagnostics:

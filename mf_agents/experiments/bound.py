@@ -22,17 +22,28 @@ _LEARNERS, _GROUPS, _GROUP_SIZE = 512, 32, 1024
 
 @dataclasses.dataclass(frozen=True)
 class ExploitabilityBound:
-    """What a learnt best response gains. The true exploitability is at least this, within `stderr`."""
+    """What a learnt best response gains."""
 
     lower_bound: float
+    """The true exploitability is at least this, within `stderr`."""
     stderr: float
+    """Its standard error."""
     transitions: int
+    """How many the best response learnt from."""
 
 
 def exploitability_bound(
     env_id: str, policy: PolicyLike, *, timesteps: float | None = None, seed: int = 0, **parameters: Any
 ) -> ExploitabilityBound:
-    """Learn a best response to the population that `policy` creates, and measure its gain on fresh populations."""
+    """Learn a best response to the population that a policy makes, and measure its gain on fresh populations.
+
+    Args:
+        env_id: The problem's id. `module:id` or `path.py:id` imports that first.
+        policy: Anything that `mf_envs.evaluate` takes.
+        timesteps: The best response's budget. By default it is the networks' own.
+        seed: That of its learning, and of the measurement.
+        parameters: The problem's keywords.
+    """
     problem = make_problem(env_id, **parameters)
     check_policy(policy)
     warn_of_caveats(policy, env_id, problem)

@@ -10,6 +10,7 @@ from mf_agents.pictures.scene import Drawable, Member, Scene
 from mf_agents.pictures.sheet import add_legend, new_sheet, title_of
 from mf_envs.rendering.panel import plain
 from mf_envs.truth.rollouts import Rollouts
+from mf_envs.truth.solving import solver_for
 
 _BAR = 0.17  # inches
 
@@ -25,9 +26,14 @@ def plot_reward_parts(*subjects: Drawable, truth: bool = True) -> Figure:
 
 
 def reward_parts_figure(scene: Scene) -> Figure:
-    members, figures = scene.members, [_figures(member) for member in scene.members]
-    names = list(dict.fromkeys(name for parts, _ in figures for name in parts))
-    notes = ["Error bars are one standard error."] * any(member.solution is None for member in members)
+    members = scene.members
+    # Where a score would spread its draws evenly, so does this, for a far smaller error.
+    balanced = any(member.solution for member in members) and solver_for(scene.problem).sampling.balanced
+    figures = [_figures(member, balanced) for member in members]
+    names = list(dict.fromkeys(name for parts, _ in figures for name, (value, _) in parts.items() if value))
+    notes = ["All but the truths are means of a sample. Error bars are one standard error."] * any(
+        member.solution is None for member in members
+    )
     title = title_of(scene.env_id, scene.problem, "the reward's parts")
     height = 1.2 + _BAR * (len(names) + 1) * (len(members) + 0.8)
     figure, (part,) = new_sheet(title, 7, [height], notes + scene.notes)
@@ -47,12 +53,13 @@ def reward_parts_figure(scene: Scene) -> Figure:
     return figure
 
 
-def _figures(member: Member) -> tuple[dict[str, tuple[float, float]], tuple[float, float]]:
+def _figures(member: Member, balanced: bool) -> tuple[dict[str, tuple[float, float]], tuple[float, float]]:
     """Each part, and the total, with their standard errors. A solution's are its own."""
     if solution := member.solution:
         return {name: (value, 0) for name, value in solution.parts.items()}, (solution.reward, 0)
-    played = Rollouts(member.problem, member.policy, COHORT_SIZE, COHORT_SIZE)
-    played.play(COHORTS, seed=0)
+    played = Rollouts(member.problem, member.policy, COHORT_SIZE, COHORT_SIZE, balanced=balanced)
+    for seed in range(COHORTS):
+        played.play(1, seed)
     *parts, total = (
         (float(groups.mean()), float(groups.std(ddof=1)) / math.sqrt(COHORTS))
         for groups in (*played.parts.values(), played.rewards)

@@ -109,7 +109,13 @@ class Grid:
         place = {"location": "bottom", "aspect": 14, "pad": 0.02} if self._row_a_member else {"aspect": 7 * self.height}
         ticks = MaxNLocator(2 if self._row_a_member else 5, steps=[1, 2, 5, 10], min_n_ticks=2)
         part.colorbar(
-            mesh, ax=[panel.axes for panel in panels], label=plain(label, 26), extend=extend, ticks=ticks, **place
+            mesh,
+            ax=[panel.axes for panel in panels],
+            label=plain(label, 26),
+            extend=extend,
+            ticks=ticks,
+            panchor=False,
+            **place,
         )
 
     def panels(self, part: Any) -> Iterator[tuple[Member, Facet, Panel]]:

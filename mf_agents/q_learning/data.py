@@ -28,14 +28,14 @@ class Episodes(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The population under each of M test policies, as P equally likely particles: `[K + 1, M, P, .]`.
-
-    `is_cohort` says that particle i is agent i itself, which is then left out of its own population.
-    """
+    """The population under each of M test policies, as P equally likely particles."""
 
     states: Array
+    """`[steps + 1, M, P, d]`."""
     actions: Array
+    """`[steps + 1, M, P, d_a]`."""
     is_cohort: bool = False
+    """Whether particle i is agent i itself, which is then left out of its own population."""
 
 
 class Play(NamedTuple):
@@ -49,21 +49,25 @@ class Play(NamedTuple):
 
 @dataclass(frozen=True)
 class Points:
-    """Where a model is evaluated. The leading axes of all tensors broadcast against each other.
-
-    `steps` and `times` have no other axis. The rest have a last one, for the state's or the action's dimension.
-    `mean_states` and `mean_actions` are the estimated population's.
-    """
+    """Where a model is evaluated. The leading axes of all tensors broadcast against each other."""
 
     steps: Tensor
+    """The index of each point's step. It has no other axis."""
     times: Tensor
+    """Its time, likewise."""
     states: Tensor
+    """The agent's own, with the coordinate on the last axis."""
     actions: Tensor
+    """The agent's own, likewise."""
     mean_states: Tensor
+    """The estimated population's."""
     mean_actions: Tensor
-    extras: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # a built-in model's own
+    """The estimated population's."""
+    extras: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    """A built-in model's own inputs."""
 
     def map(self, function: Any) -> "Points":
+        """The same points, with `function` applied to each tensor."""
         tensors = {name: function(value) for name, value in vars(self).items() if name != "extras"}
         return Points(**tensors, extras={name: function(value) for name, value in self.extras.items()})
 

@@ -10,7 +10,7 @@ from mf_envs.interface import Array
 
 
 class Estimator(Protocol):
-    """A plug-in. Give it `state_dict()` and `load_state_dict(state)` too, if it has state to save."""
+    """An estimator of your own. Give it `state_dict()` and `load_state_dict(state)` too, if it has state to save."""
 
     def update(self, states: Array, actions: Array, rng: np.random.Generator) -> Estimate:
         """Take in one round `[K + 1, M, n, .]`, where n agents or episodes played each of M test policies."""

@@ -23,21 +23,25 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Batch:
-    """One round of play, as an update sees it.
-
-    `points` has a row for each step and one for the end. `terminal_rewards` is None if the model itself gives
-    the value there. `round` counts from 1, and `progress` runs from 0 towards 1 over the budget.
-    """
+    """One round of play, as an update sees it. Its axes are the step, the test policy and the agent: `[K, M, n]`."""
 
     record: PublicRecord
+    """The problem's public record."""
     points: Points
+    """They have a row for each step, and one for the end."""
     reward_rates: Tensor
+    """`[K, M, n]`."""
     terminal_rewards: Tensor | None
+    """`[M, n]`, or None if the model itself gives the value at the horizon."""
     round: int
+    """It counts from 1."""
     progress: float
+    """It runs from 0 towards 1 over the budget."""
 
     def terms(self, model: Model) -> Terms:
-        """G = exp(-beta dt) J' - J + (r - q) dt."""
+        """The increments `G = exp(-beta dt) J' - J + (r - q) dt`, the values `J` and the `q` values, with their
+        graphs.
+        """
         values = model.value(self.points)
         q_values = model.q(self.points.map(lambda tensor: tensor[:-1]))
         ahead = values[1:]
@@ -48,6 +52,7 @@ class Batch:
 
     @property
     def discounts(self) -> Tensor:
+        """The discount factor from the start to each step."""
         return self.record.discount ** self.points.steps[:-1].to(self.reward_rates.dtype)
 
     def returns(self, rates: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from mf_agents.q_learning.data import Points
 
 
 class Model(Protocol):
-    """A plug-in: a `torch.nn.Module` with these three methods. Its derivatives come from autograd."""
+    """A model of your own: a `torch.nn.Module` with these three methods. Its derivatives come from autograd."""
 
     def value(self, points: Points) -> Tensor:
         """The decoupled value J. At the horizon the observed terminal reward stands in for it."""

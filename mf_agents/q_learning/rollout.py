@@ -39,7 +39,7 @@ class Rollout:
         states, actions = (np.zeros((*shape, dim), np.float32) for dim in (task.state_dim, task.action_dim))
         log_probs, rewards = np.empty((2, record.steps, *shape[1:]), np.float32)
         terminal = np.zeros(shape[1:], np.float32)
-        lockstep = (self._groups, record.cohort_size)
+        cohorts = (self._groups, record.cohort_size)
         part: tuple[slice, slice]
         for repeat in range(self._repeats):
             if record.cohort_size > 1:
@@ -49,14 +49,14 @@ class Rollout:
             own_states, own_actions, own_logs, own_rewards = (
                 array[:, part[0], part[1]] for array in (states, actions, log_probs, rewards)
             )
-            own_states[0] = self._lockstep.reset()[0][:, 1:].reshape(*lockstep, -1)
+            own_states[0] = self._lockstep.reset()[0][:, 1:].reshape(*cohorts, -1)
             for step in range(record.steps):
                 drawn, own_logs[step] = actor(step, own_states[step], part[0], rng)
                 own_actions[step] = drawn
                 observations, reward, _, _, info = self._lockstep.step(drawn.reshape(-1, task.action_dim))
-                own_states[step + 1] = observations[:, 1:].reshape(*lockstep, -1)
-                own_rewards[step] = np.reshape(reward, lockstep)
-            terminal[part] = np.reshape(info["terminal_reward"], lockstep)
+                own_states[step + 1] = observations[:, 1:].reshape(*cohorts, -1)
+                own_rewards[step] = np.reshape(reward, cohorts)
+            terminal[part] = np.reshape(info["terminal_reward"], cohorts)
         if not (-FAR < states.min() <= states.max() < FAR and np.isfinite(rewards).all()):
             raise DivergenceError("the states or the rewards ran away")
         rewards[-1] -= record.discount * terminal

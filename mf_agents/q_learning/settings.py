@@ -12,7 +12,7 @@ MODELS = ("closed-form", "low-rank", "neural")
 ESTIMATORS = ("cohort", "running-moments", "running-particles", "batch")
 UPDATES = ("stochastic-approximation", "newton", "adam")
 
-_READERS = (
+READERS = (
     ("model", ("neural",), ("control_variate",)),
     ("model", ("neural", "low-rank"), ("width",)),
     ("model", ("closed-form",), ("risk_aversion",)),
@@ -44,7 +44,7 @@ class QSettings:
     trace_decay: float = 0.9
     """How far ahead an action is held to account: each later step's increment counts this many times the one before
     it. Near 1 the learner leans on whole returns, which are noisy. Near 0 it leans on its own value, which may be
-    wrong. The default is 0.8 up to 50 steps, and rises to 0.9 at 100 and 0.95 at 200."""
+    wrong. Its default rises with the problem's steps, to 0.9 at 100 and 0.95 at 200."""
     largest_change: float = 0.5
     """The ceiling on how far `q` moves in a round, in temperatures. Raise it if the mean path only creeps."""
     minibatch: int = 1024
@@ -128,7 +128,7 @@ def unused_settings(parts: Parts) -> dict[str, str]:
     """The settings that none of these parts reads, each with the reason."""
     unused = {
         name: f"it is for {kind}={' or '.join(map(repr, readers))}"
-        for kind, readers, names in _READERS
+        for kind, readers, names in READERS
         if getattr(parts, kind) not in readers
         for name in names
     }

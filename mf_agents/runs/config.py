@@ -20,19 +20,30 @@ _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (cod
 
 @dataclass(frozen=True)
 class RunConfig:
-    """`parameters` are the problem's keywords, and `settings` the algorithm's. None leaves a default."""
+    """What a run is asked to do. These are also the keys of a TOML file for `mfq train`, where each has a default."""
 
     env: str | None = None
+    """The problem's id, or None if no id and keywords would make the environment again."""
     algo: str = "q"
+    """`"q"`, or a baseline's name."""
     objective: str = "mfg"
+    """`"mfg"` or `"mfc"`."""
     model: str | None = None
+    """The q-learner's model, by name. One of your own is `"custom"`."""
     estimator: str | None = None
+    """Its estimator, likewise."""
     update: str | None = None
+    """Its update, likewise."""
     preset: str | None = None
+    """`"paper"`, or None."""
     seed: int = 0
+    """That of all its noise."""
     timesteps: int | None = None
+    """Its whole budget of transitions."""
     parameters: dict[str, Any] = field(default_factory=dict)
+    """The problem's keywords."""
     settings: dict[str, Any] = field(default_factory=dict)
+    """The algorithm's settings."""
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "RunConfig":

@@ -25,18 +25,24 @@ HOOKS = (
 class Problem(ABC):
     """A mean-field problem. Subclass it as a frozen dataclass: its fields are the environment's keywords.
 
-    States are `[N, state_dim]` and actions `[N, action_dim]`. A reward is a dict of named parts, each `[N]`.
-    The rows may belong to unrelated populations, so a hook works row by row, and asks `population` about the others.
-    The arrays that it is handed are read-only. `state_dim` and `action_dim` are class variables, or properties.
-    In the paper, `horizon` is T, `steps` K, `discount_rate` beta, `temperature` gamma and `volatility` sigma.
+    States are `[N, state_dim]` and actions `[N, action_dim]`. A reward is a dict of named parts, each `[N]`. The rows
+    may belong to unrelated populations, so a hook works row by row, and asks `population` about the others. The arrays
+    that it is handed are read-only. `state_dim` and `action_dim` are 1, unless a subclass sets them, as class variables
+    or as properties.
     """
 
     horizon: float = 1.0
+    """$T$: the length of an episode."""
     steps: int = 50
+    """The steps in an episode: the paper's K."""
     discount_rate: float = 0.0
+    r"""$\beta$: the rate at which later rewards count for less."""
     temperature: float = 0.1
+    r"""$\gamma$: the weight of the policy's entropy, in the reward's units."""
     volatility: float = 1.0
+    r"""$\sigma$: the size of the noise."""
     action_bound: float = 10.0
+    """The limit of each coordinate of the action, either way."""
 
     if typing.TYPE_CHECKING:  # so that a subclass may give either a class variable or a property
 
@@ -50,9 +56,10 @@ class Problem(ABC):
         state_dim: ClassVar[int] = 1
         action_dim: ClassVar[int] = 1
 
-    # Names of fields with a restricted range. A subclass lists only its own.
     positive: ClassVar[tuple[str, ...]] = ("horizon", "temperature", "action_bound")
+    """The names of the fields that must be above zero. A subclass lists only its own."""
     non_negative: ClassVar[tuple[str, ...]] = ("discount_rate", "volatility")
+    """Likewise, those that must be zero or more."""
 
     @abstractmethod
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
@@ -99,17 +106,21 @@ class Problem(ABC):
         return _numbered("state", self.state_dim)
 
     def action_names(self) -> Sequence[str]:
+        """A name for each coordinate of the action, for pictures."""
         return _numbered("action", self.action_dim)
 
     @functools.cached_property
     def dt(self) -> float:
+        """The length of a step: `horizon / steps`."""
         return self.horizon / self.steps
 
     @functools.cached_property
     def discount(self) -> float:
+        """One step's discount factor: `exp(-discount_rate dt)`."""
         return math.exp(-self.discount_rate * self.dt)
 
     def public_record(self, cohort_size: int = 1) -> PublicRecord:
+        """What a learner may know of this problem."""
         return PublicRecord(self.horizon, self.steps, self.dt, self.discount, self.temperature, cohort_size)
 
     def __post_init__(self) -> None:
@@ -134,7 +145,9 @@ class ScalarProblem(Problem):
     """A problem in one dimension that starts from N(initial_mean, initial_std^2)."""
 
     initial_mean: float = 0.0
+    """The mean of the first states, which are Gaussian."""
     initial_std: float = 1.0
+    """Their standard deviation."""
 
     non_negative: ClassVar[tuple[str, ...]] = ("initial_std",)
 

@@ -10,24 +10,47 @@ from mf_envs.problems.base import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class Congestion(Problem):
-    """A crowd heads for a target, and slows its members down.
+    r"""A crowd heads for a target, and slows its members down.
 
-    In the manner of Lions's congestion models. The whole interaction is in the dynamics.
+    In the manner of Lions's congestion models. The planner spreads the crowd out, and so gets it farther.
 
-    Spaces: the observation is `[t, position]`, and the action is the speed on an empty road.
-    Dynamics: `dX = a exp(-friction K) dt + volatility dW`, where K is the population's mean of
-    `exp(-(y - x)^2 / (2 crowd_radius^2))`.
-    Reward: `r = -a^2/2` and `g = -target_weight (x - target)^2`.
-    Arguments: the fields below.
+    ## Spaces
+    The state $x$ is a position on a line, and the action $a$ is the speed on an empty road.
+
+    ## Dynamics
+    ```math
+    \begin{aligned}
+    dX &= a\,e^{-\kappa K}\,dt + \sigma\,dW \\
+    K &= \mathbb{E}_y \exp\left(-\frac{(y - X)^2}{2\ell^2}\right)
+    \end{aligned}
+    ```
+    $\mathbb{E}_y$ is the mean over the others' positions.
+
+    ## Reward
+    ```math
+    \begin{aligned}
+    r &= -\frac{a^2}{2} \\
+    g &= -w\,(x - x^*)^2
+    \end{aligned}
+    ```
+
+    ## Notes
+    The whole interaction is in the dynamics. Its truth is the general solver's.
     """
 
     volatility: float = 0.5
     initial_mean: float = -1.0
+    """The mean of the first states, which are Gaussian."""
     initial_std: float = 0.25
+    """Their standard deviation."""
     friction: float = 2.0
+    r"""$\kappa$: how much company slows an agent."""
     crowd_radius: float = 0.3
+    r"""$\ell$: how far company is felt."""
     target: float = 1.0
+    """$x^*$: where everyone wants to end."""
     target_weight: float = 4.0
+    """$w$: the cost of missing it."""
 
     positive: ClassVar[tuple[str, ...]] = ("crowd_radius",)
     non_negative: ClassVar[tuple[str, ...]] = ("initial_std", "friction", "target_weight")

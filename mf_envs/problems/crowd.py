@@ -16,15 +16,32 @@ def _squared_lengths(vectors: Array) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class CrowdAversion(Problem):
-    """A crowd crosses the plane to a target, and everyone dislikes being near the others.
+    r"""A crowd crosses the plane to a target, and everyone dislikes being near the others.
 
     The second example of Wei, Yu and Yuan. The planner spreads the crowd wider than the game does.
 
-    Spaces: the observation is `[t, x_1, x_2]`, and the action is a velocity.
-    Dynamics: `dX = a dt + volatility dW + dJ`, where J jumps at `jump_rate` by `N(0, jump_std^2 I)`.
-    Reward: `r = -effort_weight/2 |a|^2 - crowd_weight K`, where K is the population's mean of
-    `exp(-|y - x|^2 / (2 crowd_radius^2))`, and `g = -target_weight/2 |x - target|^2 - confinement_weight/2 |x|^2`.
-    Arguments: the fields below. In the paper the four weights are c_a, w_C, w_T and w_R, and the radius is l.
+    ## Spaces
+    The state $x$ is a place in the plane, and the action $a$ is a velocity.
+
+    ## Dynamics
+    ```math
+    dX = a\,dt + \sigma\,dW + dJ
+    ```
+    $J$ jumps at random times, by a Gaussian amount in each coordinate.
+
+    ## Reward
+    ```math
+    \begin{aligned}
+    r &= -\frac{c_a}{2}\,\|a\|^2 - w_C\,\mathbb{E}_y \exp\left(-\frac{\|y - x\|^2}{2\ell^2}\right) \\
+    g &= -\frac{w_T}{2}\,\|x - x^*\|^2 - \frac{w_R}{2}\,\|x\|^2
+    \end{aligned}
+    ```
+    $\mathbb{E}_y$ is the mean over the others' places.
+
+    ## Notes
+    The action bound is wide because the best policy scatters the crowd in its first step. In a large cohort the
+    kernel's mean costs linear time, and is right to 1e-4. It has a solver of its own, which takes a few minutes at new
+    parameters.
     """
 
     horizon: float = 5.0
@@ -34,14 +51,23 @@ class CrowdAversion(Problem):
     volatility: float = 0.2
     action_bound: float = 25.0
     start: tuple[float, float] = (-2.0, 0.0)
+    """Where everyone begins."""
     target: tuple[float, float] = (2.0, 0.0)
+    """$x^*$: where everyone wants to end."""
     jump_rate: float = 0.5
+    """The jumps in a unit of time."""
     jump_std: float = 0.1
+    """The standard deviation of a jump, in each coordinate."""
     effort_weight: float = 1.0
+    """$c_a$: the cost of speed."""
     crowd_weight: float = 100.0
+    """$w_C$: the cost of company."""
     crowd_radius: float = 0.8
+    r"""$\ell$: how far company is felt."""
     target_weight: float = 10.0
+    """$w_T$: the cost of missing the target."""
     confinement_weight: float = 0.1
+    """$w_R$: the cost of ending far from the origin."""
 
     state_dim: ClassVar[int] = 2
     action_dim: ClassVar[int] = 2

@@ -11,23 +11,46 @@ from mf_envs.problems.base import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class Flocking(Problem):
-    """Birds match their neighbours' velocity.
+    r"""Birds match their neighbours' velocity.
 
-    After Cucker and Smale, and Nourian, Caines and Malhamé. At `range_decay=0` it is linear-quadratic.
+    After Cucker and Smale, and Nourian, Caines and Malhamé. Game and planner nearly agree.
 
-    Spaces: the observation is `[t, positions..., velocities...]`, and the action is an acceleration.
-    Dynamics: `dx = v dt` and `dv = a dt + volatility dW`, from `x ~ N(0, I)` and `v ~ N(1, I)`.
-    Reward: `r = -|a|^2/2 - alignment |E' w (v' - v)|^2`, where E' is the mean over the others' `(x', v')` and
-    `w = (1 + |x - x'|^2)^-range_decay`, and `g = 0`.
-    Arguments: the fields below.
+    ## Spaces
+    The state is all positions $x$, then all velocities $v$. The action $a$ is an acceleration.
+
+    ## Dynamics
+    ```math
+    \begin{aligned}
+    dx &= v\,dt \\
+    dv &= a\,dt + \sigma\,dW
+    \end{aligned}
+    ```
+    Each coordinate starts from a Gaussian with variance 1, and with mean 0 for a position and 1 for a velocity.
+
+    ## Reward
+    ```math
+    \begin{aligned}
+    r &= -\frac{\|a\|^2}{2} - \lambda\,\left\|\mathbb{E}_{y, w} \frac{w - v}{(1 + \|y - x\|^2)^\delta}\right\|^2 \\
+    g &= 0
+    \end{aligned}
+    ```
+    The mean is over the others' positions $y$ and velocities $w$.
+
+    ## Notes
+    At `range_decay=0` it is linear-quadratic: its truth is exact in any dimension, game and planner both earn -1.2584
+    for each, and a step's time is linear in a cohort. Otherwise its truth is the general solver's, at `dimension=1`
+    only, and a step's time grows with the square of a cohort.
     """
 
     horizon: float = 2.0
     steps: int = 40
     volatility: float = 0.3
     alignment: float = 2.0
+    r"""$\lambda$: the cost of flying otherwise than the neighbours."""
     range_decay: float = 0.5
+    r"""$\delta$: how fast a bird's pull fades with distance."""
     dimension: int = 1
+    """The axes of the space that they fly in."""
 
     positive: ClassVar[tuple[str, ...]] = ("dimension",)
     non_negative: ClassVar[tuple[str, ...]] = ("alignment", "range_decay")

@@ -10,22 +10,42 @@ from mf_envs.problems.base import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class Kuramoto(Problem):
-    """Oscillators on a circle pay for being out of phase with the others.
+    r"""Oscillators on a circle pay for being out of phase with the others.
 
-    After Carmona, Cormier and Soner. Over a long horizon the game keeps its order, `|E exp(iX)|`, only above
-    `coupling = discount_rate volatility^2 + volatility^4 / 2`.
+    After Carmona, Cormier and Soner. The planner keeps them closer together than the game does.
 
-    Spaces: the observation is `[t, phase]`, and the action is a frequency.
-    Dynamics: `dX = a dt + volatility dW`, wrapped to `[-pi, pi)`.
-    Reward: `r = -a^2/2 - coupling (1 - E' cos(x - y))`, where E' is the mean over the others' y, and `g = 0`.
-    Arguments: the fields below.
+    ## Spaces
+    The state $x$ is a phase, wrapped to $[-\pi, \pi)$, and the action $a$ is a frequency.
+
+    ## Dynamics
+    ```math
+    dX = a\,dt + \sigma\,dW
+    ```
+
+    ## Reward
+    ```math
+    \begin{aligned}
+    r &= -\frac{a^2}{2} - \kappa\,\left(1 - \mathbb{E}_y \cos(x - y)\right) \\
+    g &= 0
+    \end{aligned}
+    ```
+    $\mathbb{E}_y$ is the mean over the others' phases.
+
+    ## Notes
+    Its truth is the general solver's. Solutions and scores report the `order` at the horizon, which is the size of
+    $\mathbb{E} e^{iX}$. Over a long horizon the game keeps its order only above
+    $\kappa = \beta\sigma^2 + \sigma^4 / 2$, which is 1.5 at the defaults. Above it, a start that is spread evenly round
+    the circle has several equilibria, and the solution's notes say so.
     """
 
     horizon: float = 5.0
     discount_rate: float = 1.0
     initial_mean: float = 0.0
+    """The mean of the first phases, which are Gaussian before they are wrapped."""
     initial_std: float = 1.0
+    """Their standard deviation."""
     coupling: float = 3.0
+    r"""$\kappa$: the cost of being out of phase."""
 
     non_negative: ClassVar[tuple[str, ...]] = ("initial_std",)
 

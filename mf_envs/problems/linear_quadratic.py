@@ -8,15 +8,29 @@ from mf_envs.problems.base import ScalarProblem
 
 @dataclass(frozen=True, kw_only=True)
 class LinearQuadratic(ScalarProblem):
-    """Agents track a target and a multiple of the mean, and all pay for the size of the mean.
+    r"""Agents track a target and a multiple of the mean, and all pay for the size of the mean.
 
     After Angiuli, Fouque and Laurière. Only the planner heeds that last cost.
 
-    Spaces: the observation is `[t, x]`, and the action is a velocity.
-    Dynamics: `dX = a dt + volatility dW`.
-    Reward: `g = 0` and
-    `r = -(a^2/2 + tracking_weight (x - tracking_factor m)^2 + target_weight (x - target)^2 + mean_weight m^2)`.
-    Arguments: the fields below.
+    ## Spaces
+    The state $x$ is a point on a line, and the action $a$ is a velocity.
+
+    ## Dynamics
+    ```math
+    dX = a\,dt + \sigma\,dW
+    ```
+
+    ## Reward
+    ```math
+    \begin{aligned}
+    r &= -\frac{a^2}{2} - c_1\,(x - c_2\,m)^2 - c_3\,(x - c_4)^2 - c_5\,m^2 \\
+    g &= 0
+    \end{aligned}
+    ```
+    $m$ is the population's mean state.
+
+    ## Notes
+    Its truth is exact.
     """
 
     horizon: float = 5.0
@@ -24,10 +38,15 @@ class LinearQuadratic(ScalarProblem):
     volatility: float = 0.3
     initial_std: float = 0.5
     tracking_weight: float = 0.25
+    """$c_1$: the cost of straying from a multiple of the mean."""
     tracking_factor: float = 1.5
+    """$c_2$: that multiple."""
     target_weight: float = 0.5
+    """$c_3$: the cost of straying from the target."""
     target: float = 0.6
+    """$c_4$: the target."""
     mean_weight: float = 1.0
+    """$c_5$: what everyone pays for the size of the mean."""
 
     non_negative: ClassVar[tuple[str, ...]] = ("tracking_weight", "target_weight", "mean_weight")
 

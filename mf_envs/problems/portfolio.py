@@ -11,15 +11,30 @@ from mf_envs.problems.base import ScalarProblem, jump_counts
 
 @dataclass(frozen=True, kw_only=True)
 class MeanVariancePortfolio(ScalarProblem):
-    """Investors trade a risky asset with jumps, and dislike ending far from the mean wealth.
+    r"""Investors trade a risky asset with jumps, and dislike ending far from the mean wealth.
 
     The first example of Wei, Yu and Yuan. Game and planner agree.
 
-    Spaces: the observation is `[t, wealth]`, and the action is the amount in the risky asset.
-    Dynamics: `dX = a (excess_return dt + volatility dW + jump_size (dN - jump_rate dt))`.
-    Reward: `r = 0` and `g = x - risk_aversion (x - m)^2`.
-    Arguments: the fields below. In the paper, `excess_return` is b, `jump_size` Gamma, `jump_rate` eta and
-    `risk_aversion` lambda.
+    ## Spaces
+    The state $x$ is wealth, and the action $a$ is the amount in the risky asset.
+
+    ## Dynamics
+    ```math
+    dX = a\,\left(b\,dt + \sigma\,dW + \Gamma\,(dN - \eta\,dt)\right)
+    ```
+    $N$ is a Poisson process.
+
+    ## Reward
+    ```math
+    \begin{aligned}
+    r &= 0 \\
+    g &= x - \lambda\,(x - m)^2
+    \end{aligned}
+    ```
+    $m$ is the population's mean wealth.
+
+    ## Notes
+    Its truth is exact. Without discounting, `QLearning` learns it in closed form, with six parameters.
     """
 
     steps: int = 500
@@ -27,9 +42,13 @@ class MeanVariancePortfolio(ScalarProblem):
     volatility: float = 0.5
     action_bound: float = 9.0
     excess_return: float = 0.25
+    """$b$: the asset's expected return."""
     jump_size: float = 0.5
+    r"""$\Gamma$: its return at a jump."""
     jump_rate: float = 1.0
+    r"""$\eta$: the jumps in a unit of time."""
     risk_aversion: float = 2.0
+    r"""$\lambda$: the cost of ending far from the mean."""
 
     positive: ClassVar[tuple[str, ...]] = ("risk_aversion",)
     non_negative: ClassVar[tuple[str, ...]] = ("jump_rate",)

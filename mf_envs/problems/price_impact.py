@@ -8,23 +8,42 @@ from mf_envs.problems.base import ScalarProblem
 
 @dataclass(frozen=True, kw_only=True)
 class PriceImpact(ScalarProblem):
-    """Traders hold an inventory, whose price moves with their mean rate of trading.
+    r"""Traders hold an inventory, whose price moves with their mean rate of trading.
 
     In the game they sell. The planner has them buy, to lift the price of what they hold.
 
-    Spaces: the observation is `[t, inventory]`, and the action is the rate of buying.
-    Dynamics: `dX = a dt + volatility dW`.
-    Reward: `r = -(trading_cost/2 a^2 + holding_cost/2 x^2 - impact x u)` and `g = -terminal_cost/2 x^2`.
-    Arguments: the fields below.
+    ## Spaces
+    The state $x$ is the inventory, and the action $a$ is the rate of buying.
+
+    ## Dynamics
+    ```math
+    dX = a\,dt + \sigma\,dW
+    ```
+
+    ## Reward
+    ```math
+    \begin{aligned}
+    r &= -\frac{c_a}{2}\,a^2 - \frac{c_x}{2}\,x^2 + \kappa\,x\,u \\
+    g &= -\frac{c_g}{2}\,x^2
+    \end{aligned}
+    ```
+    $u$ is the population's mean action.
+
+    ## Notes
+    Its truth is exact. From a horizon of about 1.55 the planner's reward is unbounded, so it has no solution.
     """
 
     volatility: float = 0.5
     initial_mean: float = 0.5
     initial_std: float = 0.3
     trading_cost: float = 1.0
+    """$c_a$: the cost of trading fast."""
     holding_cost: float = 2.0
+    """$c_x$: the cost of holding an inventory."""
     impact: float = 1.75
+    r"""$\kappa$: how far the mean rate of trading moves the price."""
     terminal_cost: float = 0.3
+    """$c_g$: the cost of what is left at the end."""
 
     positive: ClassVar[tuple[str, ...]] = ("trading_cost",)
     non_negative: ClassVar[tuple[str, ...]] = ("holding_cost", "terminal_cost")

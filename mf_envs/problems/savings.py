@@ -11,31 +11,57 @@ from mf_envs.problems.base import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class Savings(Problem):
-    """Households save against bad luck, and their savings set wages and interest.
+    r"""Households save against bad luck, and their savings set wages and interest.
 
-    After Aiyagari.
+    After Aiyagari. Game and planner nearly agree.
 
-    Spaces: the observation is `[t, wealth, productivity]`, and the action is the share of cash on hand that is
-    consumed, from 0.05 to 1.
-    Dynamics: `dx = (income - c) dt`, with `c = a (income + x)`. With K the mean wealth and alpha the
-    `capital_share`, `income = (1 - alpha) K^alpha z + (alpha K^(alpha - 1) - depreciation) x`. The productivity z
-    switches between `low` and `high` at `switch_rate`.
-    Reward: `r = log c` and `g = bequest log(1 + x)`.
-    Arguments: the fields below, but for `volatility` and `action_bound`, which have no part here.
+    ## Spaces
+    The state is wealth $x$ and productivity $z$. The action $a$ is the share of cash on hand that is consumed.
+
+    ## Dynamics
+    ```math
+    \begin{aligned}
+    dx &= (y - c)\,dt \\
+    y &= (1 - \alpha)\,K^\alpha z + (\alpha\,K^{\alpha - 1} - \delta)\,x \\
+    c &= a\,(y + x)
+    \end{aligned}
+    ```
+    $y$ is income, $c$ is consumption, and $K$ is the population's mean wealth. Half start with low productivity and
+    half with high. At each step it switches with the chance `switch_rate * dt`.
+
+    ## Reward
+    ```math
+    \begin{aligned}
+    r &= \log c \\
+    g &= B\,\log(1 + x)
+    \end{aligned}
+    ```
+
+    ## Notes
+    Its truth is the general solver's. A `dt` above 1 is refused, since wealth could turn negative.
     """
 
     horizon: float = 10.0
     discount_rate: float = 0.1
     temperature: float = 0.02
     volatility: float = 0.0
+    """It has no part here, and cannot be set."""
     action_bound: float = 1.0
+    """It has no part here, and cannot be set."""
     initial_wealth: float = 2.0
+    """Wealth starts evenly spread from 0 to this."""
     low: float = 0.2
+    """The lower productivity."""
     high: float = 1.8
+    """The higher productivity."""
     switch_rate: float = 0.2
+    """The switches between them in a unit of time."""
     capital_share: float = 0.36
+    r"""$\alpha$: capital's share of output."""
     depreciation: float = 0.08
+    r"""$\delta$: the rate at which capital wears out."""
     bequest: float = 4.0
+    """$B$: the worth of what is left at the end."""
 
     state_dim: ClassVar[int] = 2
     positive: ClassVar[tuple[str, ...]] = ("initial_wealth", "low", "high", "capital_share")

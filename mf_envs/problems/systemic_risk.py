@@ -8,22 +8,40 @@ from mf_envs.problems.base import ScalarProblem
 
 @dataclass(frozen=True, kw_only=True)
 class SystemicRisk(ScalarProblem):
-    """Banks borrow and lend, and their reserves revert to the mean.
+    r"""Banks borrow and lend, and their reserves revert to the mean.
 
     After Carmona, Fouque and Sun. The population enters the dynamics. Game and planner agree.
 
-    Spaces: the observation is `[t, log reserve]`, and the action is the rate of borrowing.
-    Dynamics: `dX = (mean_reversion (m - x) + a) dt + volatility dW`.
-    Reward: `r = -(a^2/2 - incentive a (m - x) + deviation_cost/2 (m - x)^2)` and
-    `g = -terminal_cost/2 (m - x)^2`.
-    Arguments: the fields below.
+    ## Spaces
+    The state $x$ is the log reserve, and the action $a$ is the rate of borrowing.
+
+    ## Dynamics
+    ```math
+    dX = \left(\kappa\,(m - X) + a\right)\,dt + \sigma\,dW
+    ```
+    $m$ is the population's mean log reserve.
+
+    ## Reward
+    ```math
+    \begin{aligned}
+    r &= -\frac{a^2}{2} + q\,a\,(m - x) - \frac{\varepsilon}{2}\,(m - x)^2 \\
+    g &= -\frac{c}{2}\,(m - x)^2
+    \end{aligned}
+    ```
+
+    ## Notes
+    Its truth is exact.
     """
 
     action_bound: float = 20.0
     mean_reversion: float = 1.0
+    r"""$\kappa$: how fast lending among banks evens out their reserves."""
     incentive: float = 1.0
+    """$q$: the reward for borrowing when short, and for lending when long."""
     deviation_cost: float = 10.0
+    r"""$\varepsilon$: the cost of being far from the mean."""
     terminal_cost: float = 0.0
+    """$c$: the same, at the end."""
 
     non_negative: ClassVar[tuple[str, ...]] = ("mean_reversion", "deviation_cost", "terminal_cost")
 

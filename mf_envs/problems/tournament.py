@@ -10,23 +10,45 @@ from mf_envs.problems.base import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class Tournament(Problem):
-    """Workers earn a wage for their output, and a prize for their rank.
+    r"""Workers earn a wage for their output, and a prize for their rank.
 
-    After Bayraktar and Zhang. The game is a rat race, which the planner calls off.
+    After Bayraktar and Zhang. The game is a rat race. The prizes add up to nearly the same whatever anyone does, so the
+    planner calls it off, and works for the wage alone.
 
-    Spaces: the observation is `[t, output]`, and the action is the effort.
-    Dynamics: `dX = a dt + volatility dW`.
-    Reward: `r = -a^2/2` and `g = wage x + prize R^2`. The rank R is the population's mean of
-    `1 / (1 + exp((y - x) / rank_width))`.
-    Arguments: the fields below.
+    ## Spaces
+    The state $x$ is the output so far, and the action $a$ is the effort.
+
+    ## Dynamics
+    ```math
+    dX = a\,dt + \sigma\,dW
+    ```
+
+    ## Reward
+    ```math
+    \begin{aligned}
+    r &= -\frac{a^2}{2} \\
+    g &= w\,x + p\,R^2 \\
+    R &= \mathbb{E}_y \frac{1}{1 + e^{(y - x) / h}}
+    \end{aligned}
+    ```
+    The rank $R$ is a mean over the others' outputs.
+
+    ## Notes
+    Its truth is the general solver's. The rank is a mean over pairs, so the last step's time grows with the square of a
+    cohort.
     """
 
     volatility: float = 0.5
     initial_mean: float = 0.0
+    """The mean of the first states, which are Gaussian."""
     initial_std: float = 0.3
+    """Their standard deviation."""
     wage: float = 0.5
+    """$w$: the pay for a unit of output."""
     prize: float = 3.0
+    """$p$: the prize for coming first."""
     rank_width: float = 0.1
+    """$h$: the lead that counts as a clear one."""
 
     positive: ClassVar[tuple[str, ...]] = ("rank_width",)
     non_negative: ClassVar[tuple[str, ...]] = ("initial_std",)

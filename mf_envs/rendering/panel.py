@@ -39,7 +39,7 @@ class Panel:
             if scale.is_regime:
                 axis.set_ticks(scale.values, [f"{value:.3g}" for value in scale.values])
             else:
-                axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
+                axis.set_major_locator(MaxNLocator(5 + scale.is_time, steps=[1, 2, 4, 5, 10], min_n_ticks=3))
 
     def _make_round(self, circle: Scale, radius: Scale) -> None:
         axes, length = self.axes, circle.high - circle.low

@@ -93,9 +93,9 @@ class BalancedSimulator(Simulator):
         self._halves = _Halves(problem.steps)
         super().__init__(problem, count, self._halves, total if rewards else None)
 
-    def reset(self, source: np.random.Generator, forget: bool = False) -> None:
-        self._halves.rng, self._draws = source, BalancedDraws(source.integers(2**63, size=2).tolist())
-        self.start(self._draws.deal(np.stack([source.permutation(self.count // 2) for _ in range(2)])))
+    def reset(self, rng: np.random.Generator, forget: bool = False) -> None:
+        self._halves.rng, self._draws = rng, BalancedDraws(rng.integers(2**63, size=2).tolist())
+        self.start(self._draws.deal(np.stack([rng.permutation(self.count // 2) for _ in range(2)])))
 
     def play(self, policy: PolicyLike, rng: np.random.Generator) -> tuple[Outcome, Array | None]:
         self._halves.ranks = ranks_of(self.states.reshape(2, self.count // 2, -1))

@@ -33,27 +33,34 @@ _WITHOUT_SOLVER = Sampling(1024, math.inf, 0)
 
 @dataclass(frozen=True)
 class Score:
-    """How a policy does when everyone plays it. Standard errors are across independent cohorts.
-
-    `regret` is the planner's optimum less `reward`, so `stderr` is its error too. `exploitability` is what one
-    agent gains by a best response. Either is None where it is unknown, and `notes` say why. Both may be off by the
-    solver's own `truth_error` too. `parts` are plain means, with their signs, so they add up to `reward` only within
-    their own, larger errors. `clipped_share` is that of the draws which reached an action limit.
-    """
+    """How a policy does when everyone plays it. Standard errors are across independent cohorts."""
 
     reward: float
+    """The mean discounted reward, with the entropy bonus if the policy has a density."""
     stderr: float
+    """The standard error of `reward`, and so of `regret`."""
     regret: float | None
+    """The planner's optimum less `reward`. It is None where it is unknown, and `notes` say why."""
     exploitability: float | None
+    """What one agent gains by a best response. It is None where it is unknown."""
     exploitability_stderr: float | None
+    """Its standard error."""
     parts: dict[str, float]
+    """The reward's named parts. They are plain means, so they add up to it only within their own, larger errors."""
     statistics: dict[str, float]
+    """The final mean state, and the problem's own `final_statistics`."""
     includes_entropy: bool
+    """Whether the policy had a density, and so a bonus."""
     cohort_size: int
+    """The agents that met each other."""
     episodes: int
+    """The size of the sample."""
     notes: tuple[str, ...]
+    """Anything that qualifies these figures."""
     truth_error: float | None = None
+    """How far the solver itself may put `regret` and `exploitability` off."""
     clipped_share: float = 0.0
+    """The share of the draws that reached an action limit."""
 
 
 def evaluate(
@@ -65,10 +72,15 @@ def evaluate(
     episodes: int | None = None,
     **parameters: Any,
 ) -> Score:
-    """Score an object with `sample(observations, rng)`, or a function from observations to actions.
+    """Score any policy: what everyone earns when they all play it, and how far that is from the truth.
 
-    `cohort_size=N` plays the N-player game. `episodes` fixes the sample, which otherwise grows until the error
-    is small. The other keywords are the problem's.
+    Args:
+        env_id: The problem's id. `module:id` or `path.py:id` imports that first.
+        policy: A `Policy`, such as an agent, or a function from observations `[N, 1 + d]` to actions `[N, d_a]`.
+        seed: That of the noise. None draws a fresh one.
+        cohort_size: Play the game of this many players, in place of a large population.
+        episodes: Fix the size of the sample, which otherwise grows until the error is small.
+        parameters: The problem's keywords.
     """
     from threadpoolctl import threadpool_limits
 

@@ -18,36 +18,48 @@ class LimitsCutInError(NoSolutionError):
 
 @dataclass(frozen=True)
 class Flow:
-    """The population over time. Times and states have `steps + 1` rows, and actions `steps`."""
+    """The population over time."""
 
     times: Array
+    """`[steps + 1]`."""
     mean_states: Array
+    """`[steps + 1, d]`."""
     state_stds: Array
+    """`[steps + 1, d]`: each coordinate's standard deviation."""
     mean_actions: Array
+    """`[steps, d_a]`."""
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The equilibrium or the optimum of an infinite population, on the problem's own steps.
-
-    `parts` add up to `reward`. `error` is the solver's estimate of how far `reward` may be off, and so is
-    `exploitability_error`; either is None where it has no estimate. `gap` is the duality gap of the crowd's solver.
-    `notes` say what is not proved.
-    """
+    """The equilibrium or the optimum of an infinite population, on the problem's own steps."""
 
     objective: Objective
+    """`"mfg"` or `"mfc"`."""
     reward: float
+    """What each agent earns, discounted, with the entropy bonus."""
     exploitability: float
+    """What one agent gains by a best response. For the game it is near zero."""
     parts: dict[str, float]
+    """The reward's named parts, which add up to it."""
     statistics: dict[str, float]
+    """The final mean state, and the problem's own `final_statistics`."""
     policy: Policy = field(repr=False)
+    """The solution's policy, to play or to score."""
     flow: Flow = field(repr=False)
+    """The population that it makes."""
     gap: float | None = None
+    """The duality gap, which only the crowd's solver has."""
     notes: tuple[str, ...] = ()
+    """What is not proved."""
     error: float | None = None
+    """The solver's estimate of how far `reward` may be off, or None if it has none."""
     exploitability_error: float | None = None
+    """The same for `exploitability`."""
     env_id: str | None = field(default=None, compare=False)
+    """The id that `solve` was given."""
     problem: Problem | None = field(default=None, repr=False, compare=False)
+    """The problem that it solves, with its keywords."""
 
 
 class Sampling(NamedTuple):

@@ -19,9 +19,16 @@ NO_SOLVER = "No solver applies"
 
 
 def solve(env_id: str, objective: str = "mfg", *, progress_bar: bool = True, **parameters: Any) -> Solution:
-    """The game's equilibrium (`"mfg"`) or the planner's optimum (`"mfc"`), for the problem's keywords.
+    """The true answer, for an infinite population.
 
-    It raises `NoSolutionError` if there is none, or it cannot be found. A slow solve shows progress in a terminal.
+    Args:
+        env_id: The problem's id. `module:id` or `path.py:id` imports that first.
+        objective: `"mfg"` for the game's equilibrium, or `"mfc"` for the planner's optimum.
+        progress_bar: Whether a slow solve shows its progress, in a terminal.
+        parameters: The problem's keywords.
+
+    Raises:
+        NoSolutionError: There is none, or it cannot be found.
     """
     objective, problem = as_objective(objective), make_problem(env_id, **parameters)
     solution = solver_for(problem).solve(objective, progress_bar)

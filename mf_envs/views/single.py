@@ -13,10 +13,15 @@ VIEW_KEYWORDS = ("population", "population_size", "render_mode")
 
 
 class MeanFieldEnv(UnderWrappers, gym.Env[Array, Array]):
-    """One agent, which sees `[t, x...]` and its own reward.
+    """What `gym.make` gives: one agent, which sees `[t, x...]` and its own reward.
 
-    It meets its own last `population_size` episodes, or hidden agents that follow `population`: a policy,
-    `"mfg"` or `"mfc"`. The other keywords are the problem's.
+    Args:
+        problem: It comes from the id.
+        population: Whom a lone agent meets: `"mfg"` or `"mfc"` for that solution's population, or a policy for hidden
+            agents to play. By default it meets its own last episodes.
+        population_size: How many of those episodes (64), or of those hidden agents (8,192).
+        render_mode: `"rgb_array"`, for `render()` to give a picture.
+        parameters: The problem's keywords.
     """
 
     metadata = RENDER_METADATA

@@ -39,11 +39,20 @@ def _as_mode(mode: object) -> AutoresetMode:
 
 
 class MeanFieldVectorEnv(UnderWrappers, VectorEnv[Array, Array, Array]):
-    """`num_envs` agents in step, in cohorts of `cohort_size` consecutive agents that meet each other.
+    """What `gym.make_vec` gives: agents that begin and end together, in cohorts whose members meet each other.
 
-    `cohort_size` defaults to `num_envs`, or to 1 if `population` is given. An agent in a cohort of one is like
-    the single environment's. `autoreset_mode` says what begins the next episode: the step after the last, the last
-    step itself, or only `reset`.
+    Args:
+        problem: It comes from the id.
+        num_envs: The number of agents.
+        cohort_size: The consecutive agents in each cohort. By default all of them, or 1 if `population` is given. An
+            agent in a cohort of one is a lone agent, as from `gym.make`.
+        population: Whom a lone agent meets: `"mfg"` or `"mfc"` for that solution's population, or a policy for hidden
+            agents to play. By default it meets its own last episodes.
+        population_size: How many of those episodes (64), or of those hidden agents (8,192).
+        render_mode: `"rgb_array"`, for `render()` to give a picture.
+        autoreset_mode: What begins the next episode: the step after the last (`"NextStep"`), the last step itself
+            (`"SameStep"`), or only `reset` (`"Disabled"`).
+        parameters: The problem's keywords.
     """
 
     metadata = {**RENDER_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012

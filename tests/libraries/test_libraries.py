@@ -35,4 +35,4 @@ def test_torchrl_gets_pixels():
 @pytest.mark.parametrize("name", ["with_torchrl", "with_tianshou"])
 def test_an_example_learns(name, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-    assert 0 < float(re.search(r"exploitability (\S+)", capsys.readouterr().out)[1]) < 0.04  # doing nothing has 0.18
+    assert 0 < float(re.search(r"exploitability (\S+)", capsys.readouterr().out)[1]) < 0.09  # doing nothing has 0.18

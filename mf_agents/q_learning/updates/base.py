@@ -13,7 +13,7 @@ from mf_agents.q_learning.model_protocol import Model
 
 
 class Update(Protocol):
-    """A plug-in. Give it `state_dict()` and `load_state_dict(state)` too, if it has state to save."""
+    """An update of your own. Give it `state_dict()` and `load_state_dict(state)` too, if it has state to save."""
 
     def step(self, model: Model, batch: Batch) -> Tensor:
         """Change the model's parameters. Return the increments `[K, ...]`, or their mean at each step."""
