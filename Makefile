@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Python compiles only the modules that get imported, which is far quicker than pip compiling them all.
+INSTALL := install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test docs wheel-check other-libraries benchmark
 
@@ -29,13 +32,14 @@ benchmark: .venv/installed
 # torch goes first, so that nothing else chooses its version.
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip $(INSTALL) torch==2.13.0
+	$(BIN)/pip $(INSTALL) --editable ".[dev]"
+	$(BIN)/python -c "import mf_agents.experiments.compare, torch._dynamo"
 	touch $@
 
 # TorchRL and Tianshou have an environment of their own, so that their pins never reach the other.
 .venv-libraries/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-libraries
-	.venv-libraries/bin/pip install --quiet torch==2.13.0
-	.venv-libraries/bin/pip install --quiet --editable . "torchrl>=0.15" "tianshou>=2,<3" pytest hypothesis
+	.venv-libraries/bin/pip $(INSTALL) torch==2.13.0
+	.venv-libraries/bin/pip $(INSTALL) --editable . "torchrl>=0.15" "tianshou>=2,<3" pytest hypothesis
 	touch $@

@@ -48,6 +48,15 @@ def in_this_process(monkeypatch):
 
 
 @pytest.fixture
+def small_pictures(monkeypatch):
+    """For tests that a picture gets drawn, and not of what it shows."""
+    for module in ("sampling", "rewards"):
+        monkeypatch.setattr(f"mf_agents.pictures.{module}.COHORT_SIZE", 32)
+        monkeypatch.setattr(f"mf_agents.pictures.{module}.COHORTS", 2)
+    monkeypatch.setattr("mf_agents.pictures.views.Facet.cells", 12)
+
+
+@pytest.fixture
 def mfq(capsys, tmp_path, monkeypatch):
     """Run the command in this process, in an empty folder. Return its exit code, output and errors."""
     monkeypatch.chdir(tmp_path)

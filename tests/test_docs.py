@@ -44,7 +44,7 @@ def test_an_example_learns(name, pattern, low, high, capsys):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
-def test_a_pages_python_runs(page, monkeypatch, tmp_path):
+def test_a_pages_python_runs(page, small_pictures, monkeypatch, tmp_path):
     learn = Agent.learn  # on a small budget, to keep this quick
     monkeypatch.setattr(Agent, "learn", lambda self, total_timesteps=None, *a, **k: learn(self, 5000, *a, **k))
     (tmp_path / "page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))

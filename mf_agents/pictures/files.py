@@ -29,6 +29,13 @@ def save_curves(agent: "Agent", folder: RunFolder) -> list[Path]:
     return _save(_curves([agent], scene), folder, "png")
 
 
+def save_papers(agent: "Agent", folder: RunFolder) -> list[Path]:
+    """Those that the paper has."""
+    scene = Scene([agent], truth=True)
+    played = {PATHS: paths_figure(scene), REWARD_PARTS: reward_parts_figure(scene)}
+    return _save(_curves([agent], scene) | played, folder, "png")
+
+
 def save_all(
     agents: list["Agent"],
     folder: RunFolder,

@@ -42,7 +42,7 @@ def test_the_portfolio_prints_both_columns_and_writes_its_folder(mfq, tmp_path):
 
 
 @pytest.mark.parametrize("algo", ["q", "ppo"])
-def test_train_evaluate_and_plot(mfq, tmp_path, algo):
+def test_train_and_evaluate(mfq, tmp_path, algo):
     out = tmp_path / "mon été"
     trained = json.loads(
         mfq("train", IMPACT, *TINY, "--algo", algo, "--objective", "MFC", "--out", out, "--tensorboard", "--json")[1]
@@ -117,7 +117,7 @@ def test_solve_prints_both_objectives_or_the_one_that_exists(mfq):
     assert code == 0 and "MFG" in output and "unbounded" in output
 
 
-def test_a_problem_of_ones_own_is_checked_solved_trained_and_drawn_over_its_truth(mfq, tmp_path):
+def test_a_problem_of_ones_own_is_checked_solved_trained_and_drawn_over_its_truth(mfq, small_pictures, tmp_path):
     shutil.copy(ROOT / "examples" / "own_problem.py", tmp_path / "commute.py")
     assert "no slip found.\nA truth is available" in mfq("check", "commute:Commute-v0")[1]
     table = mfq("solve", "commute:Commute-v0", *TINY[:2])[1]

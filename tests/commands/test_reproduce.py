@@ -11,12 +11,10 @@ from mf_agents.experiments.paper import crowd, reproduce
 from mf_agents.experiments.paper.tables import paper_tables
 
 
-def test_reproduce_sets_the_papers_numbers_beside_ours(mfq, in_this_process, tmp_path, monkeypatch):
+def test_reproduce_sets_the_papers_numbers_beside_ours(mfq, in_this_process, small_pictures, tmp_path, monkeypatch):
     size = reproduce.Size(1, portfolio_episodes=3, portfolio_steps=5, crowd_episodes=1, scored_episodes=128)
     monkeypatch.setattr(reproduce, "QUICK", size)
     monkeypatch.setattr(reproduce, "TEST_POLICIES", (20,))
-    for name in ("sampling.COHORT_SIZE", "rewards.COHORT_SIZE", "views.Facet.cells"):
-        monkeypatch.setattr(f"mf_agents.pictures.{name}", 8)
     out = tmp_path / "runs/paper-quick"
     (out / "crowd-mfg").mkdir(parents=True)
     earlier = {"env": CROWD, "objective": "mfg", "seed": 0, "transitions": 100_000, "reproduced": True}

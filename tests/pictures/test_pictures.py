@@ -177,7 +177,7 @@ print(figure._repr_png_()[1:4], {"torch", "matplotlib.pyplot"} & set(sys.modules
     assert run_python("-c", code).strip() == "b'PNG' set()"
 
 
-def test_the_command_writes_each_format_and_another_run_clears_them(mfq, agents):
+def test_the_command_writes_each_format_and_another_run_clears_them(mfq, agents, small_pictures):
     agents[0].save("game")
     QLearning(IMPACT, "mfc", parameters=SHORT).save("planner")  # it has not learnt, so it has no curve
     assert "Did you mean 'pdf'" in mfq("plot", "game", "--format", "pfd")[2]

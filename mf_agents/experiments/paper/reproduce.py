@@ -15,7 +15,7 @@ from mf_agents.experiments.paper import crowd
 from mf_agents.experiments.paper.tables import NO_CONTROL, TEST_POLICIES, paper_tables
 from mf_agents.experiments.scheduling import announced, run_jobs, warnings_as_notes
 from mf_agents.experiments.tables import Table
-from mf_agents.pictures.files import save_all
+from mf_agents.pictures.files import save_papers
 from mf_agents.q_learning.models.portfolio import START_THETA
 from mf_agents.runs.config import RunConfig
 from mf_agents.runs.folder import RESULT, RunFolder, going_on_without, library_versions, locked, write_json, write_text
@@ -148,7 +148,7 @@ def _no_control(folder: Path, episodes: int) -> dict[str, Any]:
 
 
 def _run(job: _Job) -> dict[str, Any]:
-    options = training.Options(score=False, curves=job.config.env != CROWD)  # the crowd gets all its pictures below
+    options = training.Options(score=False, curves=job.config.env != CROWD)  # the crowd gets its pictures below
     with warnings_as_notes() as notes:
         warnings.filterwarnings("ignore", "An estimate that averages")  # it is the paper's choice, not the user's
         if RunFolder(job.folder).is_taken():
@@ -163,7 +163,7 @@ def _run(job: _Job) -> dict[str, Any]:
             result["crowd"].append(crowd.diagnostic_gain(agent, job.scored_episodes // 4))
             validated = [row for row in agent.history if "validation_reward" in row]
             result["best_round"] = max(validated, key=lambda row: row["validation_reward"], default={}).get("round")
-            save_all([agent], RunFolder(job.folder))
+            save_papers(agent, RunFolder(job.folder))
         else:
             result["first_value_rmse"] = PortfolioTruth(job.config.parameters).value_rmse(START_THETA)
     result |= {"notes": notes, "versions": library_versions(), "reproduced": True}
