@@ -147,8 +147,11 @@ def _draw_maps(maps: list[_Map], has_arrows: bool) -> Any:
     )
     norm = Normalize(low - room, high + room)
     colours = "RdBu_r" if changes_sign else "YlOrRd" if has_arrows else "viridis"
+    across, edges = maps[0].facet.across, maps[0].facet.edges
+    if across.is_time:  # an action holds from its time until the next
+        edges = np.append(across.values, across.high), edges[1]
     for found, mean, value in zip(maps, means, values, strict=True):
-        mesh = found.panel.mesh(*found.facet.edges, value, norm=norm, cmap=colours)
+        mesh = found.panel.mesh(*edges, value, norm=norm, cmap=colours)
         found.panel.axes.set_facecolor("#d9d9d9")
         if has_arrows:
             _draw_arrows(found, mean)

@@ -64,7 +64,8 @@ def test_the_density_is_that_of_the_exact_flow():
 def test_the_policy_is_the_exact_one_wherever_the_population_goes():
     game = mf_envs.solve(IMPACT, **SHORT)
     figure, policy = plot_policy(game, times=[0.5], truth=False), game.policy
-    _, states, means, _ = cells(panels(figure)["True game"])
+    times, states, means, _ = cells(panels(figure)["True game"])
+    np.testing.assert_allclose(times[:, 0], np.arange(10) / 10 + 0.05)
     assert np.abs(means - (policy.intercepts[:, None] + policy.slopes[:, None] * states)).max() < 1e-4
     distances = np.abs(states - game.flow.mean_states[:-1]) / game.flow.state_stds[:-1]
     assert not means.mask[distances < 2.5].any() and means.mask[distances > 4].all()
