@@ -55,6 +55,7 @@ def on_page_content(content: str, page: Any, **_: Any) -> str:
         latex, is_block = html.unescape(found[2]).strip(), found[1] == "div"
         # The converter knows aligned rows only as an array.
         latex = latex.replace(r"\begin{aligned}", r"\begin{array}{rl}").replace(r"\end{aligned}", r"\end{array}")
+        latex = re.sub(r"\\(log|exp|cos)\b", r"\\,\g<0>\\,", latex)  # nor does it space a function's name
         mathml = convert(latex, display="block" if is_block else "inline")
         if "\\" in mathml:
             _log.warning("%s: part of this equation cannot be typeset: %s", page.file.src_uri, latex)

@@ -110,7 +110,8 @@ class GridSolver:
             policy = self.solve(objective, progress_bar=True).policy
             simulator = BalancedSimulator(self._problem, _COMPANY, rewards=False)
             with threadpool_limits(1):
-                self._sources[objective] = FixedPaths(record_episode(simulator, policy, spawn_rng(0, "company")))
+                rng = spawn_rng(0, "company")  # another name would be other noise, and so another task
+                self._sources[objective] = FixedPaths(record_episode(simulator, policy, rng))
         return self._sources[objective]
 
     def summarise(self, states: Array, actions: Array) -> Array:
