@@ -34,7 +34,6 @@ benchmark: .venv/installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip $(INSTALL) torch==2.13.0
 	$(BIN)/pip $(INSTALL) --editable ".[dev]"
-	$(BIN)/python -c "import mf_agents.experiments.compare, torch._dynamo"
 	touch $@
 
 # TorchRL and Tianshou have an environment of their own, so that their pins never reach the other.

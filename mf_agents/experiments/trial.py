@@ -12,10 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 import mf_envs
-from mf_agents.agents.base import Progress
-from mf_agents.agents.loading import build
 from mf_agents.baselines.settings import DEFAULT_BUDGETS, agents_that_fill, default_settings
-from mf_agents.common.learner import one_thread
 from mf_agents.experiments.fingerprint import fingerprint
 from mf_agents.experiments.scheduling import warnings_as_notes
 from mf_agents.runs.config import RunConfig
@@ -85,6 +82,11 @@ def run_trial(trial: Trial) -> dict[str, Any]:
 
 def _play(trial: Trial) -> tuple[list[dict[str, Any]], list[str]]:
     """The curve, which ends with the final score, and that score's notes."""
+    # Only a worker needs torch, so the process that hands out trials starts without it.
+    from mf_agents.agents.base import Progress
+    from mf_agents.agents.loading import build
+    from mf_agents.common.learner import one_thread
+
     curve: list[dict[str, Any]] = []
     notes: list[str] = []
 
