@@ -33,7 +33,12 @@ benchmark: .venv/installed
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip $(INSTALL) torch==2.13.0
+ifdef WITH_UV
+	$(BIN)/pip $(INSTALL) uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[dev]"
+else
 	$(BIN)/pip $(INSTALL) --editable ".[dev]"
+endif
 	touch $@
 
 # TorchRL and Tianshou have an environment of their own, so that their pins never reach the other.

@@ -1,8 +1,10 @@
-"""The examples, and the Python in the manual, run as they are written."""
+"""The examples, and the Python in the manual, run and do what they say."""
 
+import functools
 import re
 import runpy
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import pytest
@@ -37,7 +39,11 @@ def clean_slate(tmp_path, monkeypatch):
     ],
 )
 def test_an_example_learns(name, pattern, low, high, capsys):
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    path = ROOT / "examples" / f"{name}.py"
+    if name == "own_problem":  # on a coarser mesh, since solving and learning all 50 steps takes half a minute
+        code = path.read_text().replace("    work:", "    steps: int = 10\n    work:").replace("200_000", "40_000")
+        (path := Path("coarse.py")).write_text(code)
+    runpy.run_path(str(path), run_name="__main__")
     assert low <= float(re.search(pattern, capsys.readouterr().out)[1]) <= high
 
 
@@ -47,6 +53,7 @@ def test_an_example_learns(name, pattern, low, high, capsys):
 def test_a_pages_python_runs(page, small_pictures, monkeypatch, tmp_path):
     learn = Agent.learn  # on a small budget, to keep this quick
     monkeypatch.setattr(Agent, "learn", lambda self, total_timesteps=None, *a, **k: learn(self, 5000, *a, **k))
+    monkeypatch.setattr(mf_envs, "evaluate", functools.partial(mf_envs.evaluate, episodes=1024))
     (tmp_path / "page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
     assert "mf_envs" in runpy.run_path("page.py")
 
