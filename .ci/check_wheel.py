@@ -29,7 +29,6 @@ with tempfile.TemporaryDirectory() as scratch:
     run("-m", "pip", "install", "--quiet", "--no-deps", "--target", site, *Path(scratch).glob("*.whl"))
     run("-c", USE_THE_TRUTHS)
     assert not cache.exists(), "The wheel lacks a shipped solution, so it was solved again."
-    short = "--set", "steps=20", "--timesteps", "2e6"
-    result = json.loads(run(site / "bin" / "mfq", "train", "MeanVariancePortfolio-v0", *short, "--json"))
-    assert result["errors"]["E_psi"] < 0.1, result  # it starts at 1.3
+    result = json.loads(run(site / "bin" / "mfq", "train", "MeanVariancePortfolio-v0", "--set", "steps=20", "--json"))
+    assert result["errors"]["E_psi"] < 0.05, result
 print("The wheel works.")

@@ -1,10 +1,9 @@
-"""The examples, and the Python in the manual, run and do what they say."""
+"""The examples, and the Python in the manual, run as they are written."""
 
 import functools
 import re
 import runpy
 import sys
-from pathlib import Path
 
 import gymnasium as gym
 import pytest
@@ -39,11 +38,7 @@ def clean_slate(tmp_path, monkeypatch):
     ],
 )
 def test_an_example_learns(name, pattern, low, high, capsys):
-    path = ROOT / "examples" / f"{name}.py"
-    if name == "own_problem":  # on a coarser mesh, since solving and learning all 50 steps takes half a minute
-        code = path.read_text().replace("    work:", "    steps: int = 10\n    work:").replace("200_000", "40_000")
-        (path := Path("coarse.py")).write_text(code)
-    runpy.run_path(str(path), run_name="__main__")
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert low <= float(re.search(pattern, capsys.readouterr().out)[1]) <= high
 
 

@@ -42,13 +42,14 @@ def test_the_portfolio_prints_both_columns_and_writes_its_folder(mfq, tmp_path):
 
 
 @pytest.mark.parametrize("algo", ["q", "ppo"])
-def test_train_and_evaluate(mfq, tmp_path, algo):
+def test_train_evaluate_and_plot(mfq, small_pictures, tmp_path, algo):
     out = tmp_path / "mon été"
     trained = json.loads(
         mfq("train", IMPACT, *TINY, "--algo", algo, "--objective", "MFC", "--out", out, "--tensorboard", "--json")[1]
     )
     assert json.loads(mfq("evaluate", out, "--json")[1])["regret"] == trained["score"]["regret"]
     assert "3 players" in mfq("evaluate", out, "--cohort-size", "3", "--episodes", "1e3")[1]
+    assert len(json.loads(mfq("plot", out, "--json")[1])) == 5
     assert (out / "curve.csv").read_text().startswith("round,transitions,seconds,reward")
     with (out / "curve.csv").open() as file:
         curve = list(csv.DictReader(file))

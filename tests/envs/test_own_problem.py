@@ -55,7 +55,7 @@ def test_its_reward_is_scored_and_the_rest_is_none():
 
 def test_the_default_networks_learn_it():
     agent = QLearning("Herd-v0", "mfc", seed=0, settings={"min_rounds": 60}).learn(60_000)
-    assert mf_envs.evaluate("Herd-v0", agent, episodes=4096).reward > -8.5
+    assert mf_envs.evaluate("Herd-v0", agent).reward > -8.5
 
 
 def test_a_part_of_the_wrong_shape_is_refused():
