@@ -214,7 +214,7 @@ def _plot(options: Namespace) -> Output:
     from mf_agents.runs.folder import FIGURE_FORMATS, RunFolder
 
     file_format = as_choice("format", options.format.strip().lstrip("."), FIGURE_FORMATS)
-    coordinates = options.coordinate and [parse_choice(text) for text in options.coordinate]
+    coordinates = [parse_choice(text) for text in options.coordinate]
     action = options.action and parse_choice(options.action)
     times = [as_number("time", parse_value("time", text)) for text in options.time]
 

@@ -1,5 +1,6 @@
 """What a policy does, over time and state."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -52,7 +53,7 @@ def plot_policy(
     Args:
         subjects: Agents, solutions or `Subject`s, all of one problem.
         coordinates: One or two of the state's, by name or by number from 0. By default, the two that the action
-            follows most. Any other is held at the first subject's median.
+            follows most. Any other is held at the median of the first population in the picture.
         action: One of the action's coordinates. By default the first, or arrows if it is a velocity in a plane.
         times: When to draw two coordinates against each other, or to cut through the map of one.
         truth: Whether to add the true game and the true planner, where they are known.
@@ -106,11 +107,15 @@ def _what_is_held(scene: Scene, scales: list[Scale]) -> list[str]:
 def _draws(scene: Scene, member: Member, facet: Facet, shown: list[int]) -> Array:
     first, nodes, visited = scene.members[0].sample, facet.nodes, _visited(member, facet)
     draws = np.full((*visited.shape, DRAWS, len(shown)), np.nan, np.float32)
+
+    @functools.cache
+    def median_at(time: float) -> Array:
+        """One that is some agent's own, since a regime has no values between."""
+        return np.quantile(first.observations[np.searchsorted(first.times, time)], 0.5, axis=0, method="nearest")
+
     for row in np.flatnonzero(visited.any(axis=1)):
         time = facet.fixed[1] if facet.fixed and facet.fixed[0].is_time else nodes[0][row, 0]
-        # A median that is some agent's own, since a regime has no values between.
-        median = np.quantile(first.observations[np.searchsorted(first.times, time)], 0.5, axis=0, method="nearest")
-        points = np.tile(median, (visited[row].sum(), 1))
+        points = np.tile(median_at(time), (visited[row].sum(), 1))
         for scale, values in zip((facet.across, facet.up), nodes, strict=True):
             points[:, scale.column] = values[row, visited[row]]
         if facet.fixed:

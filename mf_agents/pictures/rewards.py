@@ -1,7 +1,5 @@
 """What the reward is made of."""
 
-import math
-
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -10,7 +8,7 @@ from mf_agents.pictures.scene import Drawable, Member, Scene
 from mf_agents.pictures.sheet import add_legend, new_sheet, title_of
 from mf_envs.rendering.panel import plain
 from mf_envs.truth.rollouts import Rollouts
-from mf_envs.truth.solving import solver_for
+from mf_envs.truth.scoring import mean_and_error
 
 _BAR = 0.17  # inches
 
@@ -28,7 +26,7 @@ def plot_reward_parts(*subjects: Drawable, truth: bool = True) -> Figure:
 def reward_parts_figure(scene: Scene) -> Figure:
     members = scene.members
     # Where a score would spread its draws evenly, so does this, for a far smaller error.
-    balanced = any(member.solution for member in members) and solver_for(scene.problem).sampling.balanced
+    balanced = any(member.solution for member in members) and scene.solver.sampling.balanced
     figures = [_figures(member, balanced) for member in members]
     names = list(dict.fromkeys(name for parts, _ in figures for name, (value, _) in parts.items() if value))
     notes = ["All but the truths are means of a sample. Error bars are one standard error."] * any(
@@ -60,11 +58,7 @@ def _figures(member: Member, balanced: bool) -> tuple[dict[str, tuple[float, flo
     played = Rollouts(member.problem, member.policy, COHORT_SIZE, COHORT_SIZE, balanced=balanced)
     for seed in range(COHORTS):
         played.play(1, seed)
-    *parts, total = (
-        (float(groups.mean()), float(groups.std(ddof=1)) / math.sqrt(COHORTS))
-        for groups in (*played.parts.values(), played.rewards)
-    )
-    return dict(zip(played.parts, parts, strict=True)), total
+    return {name: mean_and_error(groups) for name, groups in played.parts.items()}, mean_and_error(played.rewards)
 
 
 def _short(value: float) -> str:

@@ -17,7 +17,7 @@ from mf_envs.registry import make_problem, resolve_id
 from mf_envs.rendering.panel import COLOUR
 from mf_envs.simulator import check_policy
 from mf_envs.truth.scoring import warn_of_caveats
-from mf_envs.truth.solution import NoSolutionError, Solution
+from mf_envs.truth.solution import NoSolutionError, Solution, Solver
 from mf_envs.truth.solving import solver_for
 
 if TYPE_CHECKING:  # a picture of a solution needs no torch
@@ -95,6 +95,11 @@ class Scene:
             [*learnt, *truths.values()], key=lambda member: (None, *OBJECTIVES).index(member.objective)
         )
 
+    @functools.cached_property
+    def solver(self) -> Solver:
+        """Made once, since that of a user's problem first reads its hooks."""
+        return solver_for(self.problem)
+
     def _check_same_problem(self, member: Member) -> None:
         if member.env_id != self.env_id:
             raise ValueError(f"A picture shows one problem, not {self.env_id} and {member.env_id}. Draw them apart.")
@@ -106,7 +111,7 @@ class Scene:
         for objective in OBJECTIVES:
             try:
                 if objective not in present:
-                    solution = solver_for(self.problem).solve(objective, True)
+                    solution = self.solver.solve(objective, True)
                     found.append(_true_member(self.env_id, self.problem, solution))
             except NoSolutionError as error:
                 missing[WORDS[objective]] = str(error)

@@ -45,13 +45,13 @@ def _scales(problem: Problem, seen: Array) -> list[Scale]:
     anchors = np.concatenate([starts, *(np.array([point]) for point in problem.landmarks().values())])[:, :shown]
     centre, half = (anchors.max(axis=0) + anchors.min(axis=0)) / 2, np.ptp(anchors, axis=0) / 2
     needed = np.array([centre - seen[:, :shown].min(axis=0), seen[:, :shown].max(axis=0) - centre])
+    circles = [circle_ends(problem, axis, starts[0]) for axis in range(shown)]
 
     def scales(half: Array, needed: Array) -> list[Scale]:
         least = 1.25 * np.where(half > 0, half, half.max() or 1)
         below, above = least * 1.5 ** np.ceil(np.log(np.maximum(needed / least, 1)) / math.log(1.5))
         found = []
-        for axis, name in enumerate(state_names(problem)[:shown]):
-            ends = circle_ends(problem, axis, starts[0])
+        for axis, (name, ends) in enumerate(zip(state_names(problem), circles, strict=False)):
             low, high = ends or (centre[axis] - below[axis], centre[axis] + above[axis])
             found.append(Scale(name, axis + 1, low, high, is_circle=bool(ends)))
         return found

@@ -158,7 +158,7 @@ class _Scoring:
             self._play(math.ceil(min(1.2 * self._own.groups * (error / target) ** 2, cap)), batch, rng)
 
         # A best response on a grid is dear, so the reward's own error comes down first.
-        while sampling.balanced and self._own.groups < cap and (own := _mean_and_error(self._own.rewards)[1]) > target:
+        while sampling.balanced and self._own.groups < cap and (own := mean_and_error(self._own.rewards)[1]) > target:
             grow(own)
         score = self._score()
         while (error := max(score.stderr, score.exploitability_stderr or 0)) > target:
@@ -222,8 +222,8 @@ class _Scoring:
             reward_noise = played.rewards - solution.reward
             if reference_gains := self._gains(played, []):
                 gain_noise = reference_gains.values - solution.exploitability
-        reward, stderr = _mean_and_error(own.rewards, reward_noise)
-        gain, gain_error = _mean_and_error(gains.values, gain_noise) if gains else (None, None)
+        reward, stderr = mean_and_error(own.rewards, reward_noise)
+        gain, gain_error = mean_and_error(gains.values, gain_noise) if gains else (None, None)
         episodes = own.groups * own.group_size
         errors = [truth.error for truth in (self._optimum, gains) if truth and truth.error is not None]
         score = Score(
@@ -267,7 +267,7 @@ def _means(columns: dict[str, Array]) -> dict[str, float]:
     return {name: reported(values.mean()) for name, values in columns.items()}
 
 
-def _mean_and_error(values: Array, noise: Array | None = None) -> tuple[float, float]:
+def mean_and_error(values: Array, noise: Array | None = None) -> tuple[float, float]:
     """`noise` is what the same random numbers did to the reference. Its mean is zero: a control variate."""
     count = len(values)
     if noise is None or count < 4 or noise.var() == 0:
