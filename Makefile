@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test docs wheel-check other-libraries benchmark
+.PHONY: demo test docs wheel-check other-libraries lowest-versions benchmark
 
 demo: .venv/installed
 	$(BIN)/mfq train MeanVariancePortfolio-v0
@@ -26,6 +26,9 @@ wheel-check: .venv/installed
 other-libraries: .venv-libraries/installed
 	.venv-libraries/bin/pytest tests/libraries
 
+lowest-versions: .venv-lowest/installed
+	.venv-lowest/bin/pytest -n 2 --dist worksteal
+
 benchmark: .venv/installed
 	$(BIN)/python benchmarks/run.py
 
@@ -46,4 +49,11 @@ endif
 	$(PYTHON) -m venv .venv-libraries
 	.venv-libraries/bin/pip $(INSTALL) torch==2.13.0
 	.venv-libraries/bin/pip $(INSTALL) --editable . "torchrl>=0.15" "tianshou>=2,<3" pytest hypothesis
+	touch $@
+
+# Each library that the package or an extra declares, at the lowest version that it allows.
+.venv-lowest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) .ci/lowest_versions.py > .venv-lowest/pins.txt
+	.venv-lowest/bin/pip $(INSTALL) --requirement .venv-lowest/pins.txt --editable . hypothesis optuna pytest pytest-xdist sympy
 	touch $@

@@ -3,14 +3,16 @@
     python examples/own_returns.py my_returns.csv
     mfq solve examples/own_returns.py:Funds-v0 --set file=my_returns.csv
 
-The file needs a column named `return`, with a row for each period: 0.012, or 1.2%. `returns.csv`, beside this
-script, holds twenty years of made-up monthly returns.
+The file needs a column named `return`, with a row for each period: 0.012, or 1.2%. If plain numbers could be per
+cents, say which they are: `--set unit=percent` or `--set unit=fraction`. `returns.csv`, beside this script, holds
+twenty years of made-up monthly returns.
 """
 
 import csv
 import functools
 import io
 import math
+import re
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,8 +21,12 @@ import numpy as np
 
 import mf_envs
 
+SUMMARY = re.compile(
+    r"\b((sub|grand ?)?totals?|sum|mean|average|avg|median|min|max|st\.? ?dev|std|ytd|cumulative)\b", re.I
+)
 
-def read_returns(path, column):
+
+def read_returns(path, column, unit=""):
     """It takes what spreadsheets write: commas, semicolons with decimal commas, or tabs, in UTF-8 or UTF-16."""
     data = Path(path).expanduser().read_bytes()
     text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
@@ -31,20 +37,55 @@ def read_returns(path, column):
             break  # any title above the header is passed over
     else:
         raise ValueError(f"{path} needs one column named {column!r}. Rename it, or set column to another name.")
-    returns = []
+    place, lines, labels, numbers, marked = names.index(column.lower()), [], [], [], []
     for row in (row for row in reader if "".join(row).strip()):
-        cell = dict(zip(names, row, strict=False)).get(column.lower(), "").strip()
+        cell = row[place].strip() if len(row) == len(names) else ""
         try:
-            value = float(cell.removesuffix("%").replace(",", ".").replace("\N{MINUS SIGN}", "-"))
-            value /= 100 if cell.endswith("%") else 1
+            number = float(cell.removesuffix("%").replace(",", ".").replace("\N{MINUS SIGN}", "-"))
         except ValueError:
-            value = math.nan
-        if not -1 <= value < 10 or len(row) != len(names):
-            raise ValueError(f"{path}, line {reader.line_num}: {row} needs a return such as 0.012 or 1.2%.")
-        returns.append(value)
-    if len(returns) < 2:
+            number = math.nan
+        lines.append(f"{path}, line {reader.line_num}: {row}")
+        if not math.isfinite(number):
+            raise ValueError(f"{lines[-1]} needs a return such as 0.012 or 1.2%.")
+        labels.append(row[:place] + row[place + 1 :])
+        numbers.append(number)
+        marked.append(cell.endswith("%"))
+    if len(numbers) < 2:
         raise ValueError(f"{path} needs at least two returns.")
-    return np.array(returns)
+    numbers, marked = np.array(numbers), np.array(marked)
+    returns = np.where(marked | (unit == "percent"), numbers / 100, numbers)
+    check_periods(lines, labels, returns)
+    check_unit(path, unit, numbers[~marked], marked.any())
+    if returns.min() < -1:
+        raise ValueError(f"{lines[returns.argmin()]} loses more than everything. Check its unit.")
+    return returns
+
+
+def check_periods(lines, labels, returns):
+    """A row that sums up the others has such a word, a label unlike theirs, or their sum, product or mean."""
+    forms = [(any(map(str.isdigit, own[0])), not own[0].strip()) if own else () for own in labels]
+    usual = max(set(forms), key=forms.count)
+    odd = [row for row, own in enumerate(labels) if forms[row] != usual or SUMMARY.search(" ".join(own))]
+    if usual != (True, False):  # no dates or numbers say that the last row is a period
+        rest = returns[:-1]
+        summaries = np.array([rest.sum(), rest.mean(), np.prod(1 + rest) - 1])
+        odd += [-1] * (len(rest) > 5 and returns[-1] not in rest and np.isclose(returns[-1], summaries, 2e-3, 0).any())
+    if odd:
+        raise ValueError(
+            f"{lines[odd[0]]} looks like a summary, and not a period. Delete it, or label it like the rest."
+        )
+
+
+def check_unit(path, unit, plain, has_signs):
+    """As fractions, returns are seldom above 0.15 on average, or ever above 1. As per cents they usually are."""
+    if unit not in ("", "fraction", "percent"):
+        raise ValueError(f'unit must be "fraction" or "percent", not {unit!r}.')
+    if not unit and plain.any() and (has_signs or np.abs(plain).max() >= 1 or np.abs(plain).mean() > 0.15):
+        value = plain[np.abs(plain).argmax()]
+        raise ValueError(
+            f"{path} has a return of {value:g}, which could be {value:g}% or {100 * value:g}%. Say which, with "
+            "unit=percent or unit=fraction. A gross return, such as 1.012, needs 1 taken off."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,12 +96,13 @@ class Funds(mf_envs.Problem):
     temperature: float = 0.02
     file: str = str(Path(__file__).with_name("returns.csv"))
     column: str = "return"
+    unit: str = ""  # of the numbers without a per cent sign: "fraction" or "percent"
     crowding: float = 0.02
     risk_aversion: float = 1.0
 
     @functools.cached_property
     def returns(self):
-        return read_returns(self.file, self.column)
+        return read_returns(self.file, self.column, self.unit)
 
     def action_limits(self):
         return 0, 5  # no short sales, and a cap on leverage

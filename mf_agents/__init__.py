@@ -17,14 +17,13 @@ if TYPE_CHECKING:
     from mf_agents.agents.trained_model import as_policy
     from mf_agents.baselines.vec_env import CohortVecEnv
     from mf_agents.common.diagnostics import Diagnostics
-    from mf_agents.common.errors import DivergenceError
+    from mf_agents.common.errors import DivergenceError, RunError
     from mf_agents.experiments.bound import exploitability_bound
     from mf_agents.q_learning.data import Estimate, Points
     from mf_agents.q_learning.estimators import Estimator
     from mf_agents.q_learning.martingale import Batch
     from mf_agents.q_learning.model_protocol import Model
     from mf_agents.q_learning.updates.base import Update
-    from mf_agents.runs.folder import RunError
 
 __all__ = [
     "Agent",
@@ -60,7 +59,7 @@ _MODULES = {
     "Points": "q_learning.data",
     "Progress": "agents.base",
     "QLearning": "agents.q_agent",
-    "RunError": "runs.folder",
+    "RunError": "common.errors",
     "Update": "q_learning.updates.base",
     "as_policy": "agents.trained_model",
     "exploitability_bound": "experiments.bound",

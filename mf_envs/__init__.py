@@ -13,7 +13,7 @@ from mf_envs.problems.base import Problem
 from mf_envs.registry import register
 from mf_envs.truth.scoring import Score, evaluate
 from mf_envs.truth.solution import NoSolutionError, Solution
-from mf_envs.truth.solving import solve
+from mf_envs.truth.solving import solve, solve_all
 
 __all__ = [
     "NoSolutionError",
@@ -28,6 +28,7 @@ __all__ = [
     "parallel_env",
     "register",
     "solve",
+    "solve_all",
 ]
 
 

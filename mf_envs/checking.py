@@ -1,7 +1,6 @@
 """`check_problem`: play a problem in every way that the library will, and raise on each slip."""
 
 import itertools
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +8,6 @@ import numpy as np
 
 from mf_envs.interface import Array, NotFiniteError
 from mf_envs.problems.base import Problem
-from mf_envs.problems.definition import check_definition
-from mf_envs.problems.independence import find_ties
 from mf_envs.problems.layout import idle_actions, limits_of
 from mf_envs.problems.probing import check_shapes
 from mf_envs.registry import make_problem, resolve_id
@@ -50,11 +47,7 @@ def check_problem(env_id: str, /, **parameters: Any) -> ProblemReport:
     Raises:
         ValueError: It names the slip, and the fix.
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # what is only a warning there is raised below
-        problem = make_problem(env_id, **parameters)
-    if slips := check_definition(type(problem)) + find_ties(problem):
-        raise ValueError("\n".join(slips))
+    problem = make_problem(env_id, **parameters)
     for count in (2, 7, 64):  # a wrong shape can be right for one count
         check_shapes(problem, count)
     with np.errstate(all="ignore"):

@@ -60,6 +60,11 @@ def read_only(array: Array) -> Array:
     return array
 
 
+def to_array(value: Any) -> Array:
+    """Also from a tensor that has a gradient."""
+    return np.asarray(value.detach() if hasattr(value, "detach") else value)
+
+
 def spawn_rng(seed: int | None, purpose: str) -> np.random.Generator:
     """A stream that shares no noise with `default_rng(seed)`, nor with that of any other purpose."""
     sequence = np.random.SeedSequence(seed, spawn_key=tuple(purpose.encode()))

@@ -6,9 +6,10 @@ from typing import TypeAlias
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mf_envs.interface import Array, read_only
+from mf_envs.interface import Array, read_only, to_array
 
 PairFunction: TypeAlias = Callable[[Array, Array], Array]
+PARTNERS = 128  # for each coordinate of the state, whom an agent of a balanced group meets in a running `pairwise`
 _PAIRS_AT_ONCE = 32_768  # a block's scratch arrays then stay in the processor's cache
 _RULE = (
     "Its two arguments broadcast against each other, with the coordinate on the last axis: write own[..., 0] and "
@@ -20,7 +21,7 @@ def pair_values(function: PairFunction, own: Array, other: Array) -> Array:
     """`function` on `[B, n, 1, d]` and `[B, 1 or n, P, d]`, as `[B, n, P, ...]`."""
     pairs = (*own.shape[:2], other.shape[2])
     try:
-        values = np.asarray(function(own, other))
+        values = to_array(function(own, other))
     except (ValueError, IndexError) as error:
         if "read-only" in str(error):
             raise

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mf_envs.interface import Array, read_only
+from mf_envs.interface import Array, read_only, to_array
 from mf_envs.kernels import kernel_mean_at, kernel_sums
 from mf_envs.pairs import PairFunction, pair_means, pair_means_within
 
@@ -41,7 +41,7 @@ def row_values(function: Callable[[Array, Array], Array], states: Array, actions
     """
 
     def on(rows: slice | Array) -> Array:
-        values = np.asarray(function(*(read_only(a[:, rows].reshape(-1, a.shape[2])) for a in (states, actions))))
+        values = to_array(function(*(read_only(a[:, rows].reshape(-1, a.shape[2])) for a in (states, actions))))
         return values.reshape(len(states), -1, *values.shape[1:])
 
     size = states.shape[1]
@@ -83,7 +83,7 @@ class Cohorts:
         return np.maximum(kernel_sums(grouped, grouped, radius).ravel() - 1, 0) / (self._size - 1)
 
     def average(self, function: Callable[[Array, Array], Array]) -> Array:
-        return self._mean_of_others(function(self._states, self._actions))
+        return self._mean_of_others(to_array(function(self._states, self._actions)))
 
     def pairwise(self, function: PairFunction) -> Array:
         return pair_means_within(function, self._states.reshape(-1, self._size, self._states.shape[1]))
@@ -109,6 +109,10 @@ class Recorded:
 
     def __init__(self, paths: Paths, step: int, states: Array) -> None:
         self._paths, self._step, self._states = paths, step, states
+
+    def for_agents(self, states: Array) -> "Recorded":
+        """The same others, as agents in other states meet them."""
+        return Recorded(self._paths, self._step, states)
 
     def _for_each_agent(self, values: Array) -> Array:
         count = len(self._states)

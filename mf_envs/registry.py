@@ -4,18 +4,20 @@ import contextlib
 import dataclasses
 import functools
 import importlib
+import shlex
 from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
-from mf_envs.checks import KeywordError, check_keywords, unknown_name, warn
+from mf_envs.checks import KeywordError, check_keywords, unknown_name
 from mf_envs.problems.base import Problem
+from mf_envs.problems.conversion import has_converted, with_array_hooks
 from mf_envs.problems.definition import check_definition
 from mf_envs.problems.identity import is_built_in
-from mf_envs.problems.independence import warn_of_ties
-from mf_envs.problems.probing import check_among_others, check_shapes
+from mf_envs.problems.independence import find_ties
+from mf_envs.problems.probing import as_far_as_it_goes, check_shapes, find_slips, moments_of
 from mf_envs.user_code import import_user_module
 
 BUILT_IN = {
@@ -78,6 +80,17 @@ def resolve_id(env_id: str) -> str:
     return name
 
 
+def stored_id(env_id: str) -> str:
+    """The same for an id from a file, which may name a module but never imports it."""
+    module, _, name = env_id.strip().rpartition(":")
+    if module and name not in problem_ids():
+        raise ValueError(
+            f"{name} is not registered, and a file never imports code. If you trust {module}, add "
+            f"--import {shlex.quote(module)} to the command, or in Python import it first."
+        )
+    return resolve_id(name)
+
+
 def problem_class(env_id: str) -> type[Problem]:
     return _loaded(gym.spec(resolve_id(env_id)).kwargs["problem"])
 
@@ -90,26 +103,47 @@ def make_problem(env_id: str, /, **parameters: Any) -> Problem:
     return build_problem(problem, fields | parameters)
 
 
-def build_problem(
-    problem: type[Problem] | str,
-    parameters: dict[str, Any],
-    also_valid: Iterable[str] = (),
-    *,
-    alone: bool = False,
-    hidden_agents: bool = False,
-) -> Problem:
+def build_problem(problem: type[Problem] | str, parameters: dict[str, Any], also_valid: Iterable[str] = ()) -> Problem:
     problem_type = _loaded(problem)
     valid = [*(field.name for field in dataclasses.fields(problem_type)), *also_valid]
     for name in _OFFERED:
         if name in parameters and name not in valid:
             raise KeywordError(f"{problem_type.__name__} got an unexpected keyword argument {name!r}. Drop it.")
+    if "problem" in parameters:
+        raise KeywordError(
+            f"problem={parameters['problem']!r} is no keyword of {problem_type.__name__}, and a file never imports "
+            "code. Drop it. If you trust that code, register its class under an id, and add --import MODULE."
+        )
     check_keywords(parameters, valid)
-    instance = problem_type(**parameters)
-    check_shapes(instance)
-    if not is_built_in(instance):
-        check_among_others(instance, alone, hidden_agents)
-        warn_of_ties(instance)
-    return instance
+    try:
+        instance = problem_type(**parameters)
+        Problem.__post_init__(instance)  # a class's own may not have called it
+        if is_built_in(instance):
+            check_shapes(instance)
+            return instance
+        return with_array_hooks(instance) if _probe(instance) else instance
+    except MemoryError as error:
+        raise ValueError(f"{problem_type.__name__} does not fit in memory: {error}. Choose smaller sizes.") from None
+
+
+def _probe(problem: Problem) -> bool:
+    """Raise on each slip that play can find. Return whether the hooks' results need converting to arrays."""
+    try:
+        hash(problem)
+    except TypeError:  # a field is an array
+        return _probe_once.__wrapped__(problem)
+    return _probe_once(problem)
+
+
+@functools.lru_cache(maxsize=32)
+def _probe_once(problem: Problem) -> bool:
+    twin = with_array_hooks(problem)
+    check_shapes(twin)
+    if slips := find_slips(twin) or find_ties(twin):
+        raise ValueError("\n".join(slips))
+    with as_far_as_it_goes():
+        twin.final_statistics(moments_of(twin)[-1].states)
+    return has_converted(twin)
 
 
 def _loaded(problem: type[Problem] | str) -> type[Problem]:
@@ -140,7 +174,4 @@ def _class_named(name: str) -> Any:
         ) from error
 
 
-@functools.cache
-def _check_class(problem: type[Problem]) -> None:
-    for doubt in check_definition(problem):
-        warn(doubt)
+_check_class = functools.cache(check_definition)

@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from mf_envs.checks import as_array, as_finite_array
+from mf_envs.checks import as_array, as_finite_array, check_storage
 from mf_envs.interface import Array, PolicyLike, read_only
 from mf_envs.populations import Cohorts, Population
 from mf_envs.problems.base import Problem
 from mf_envs.problems.faults import check_finite, check_parts, explain_write
 from mf_envs.problems.layout import limits_of
+from mf_envs.problems.times import step_times
+
+_ARRAYS_A_STEP = 4
 
 
 class PopulationSource:
@@ -95,8 +98,11 @@ class Simulator:
         source: PopulationSource,
         add: Callable[[dict[str, Array], int], Any] | None = total,
     ) -> None:
+        numbers = _ARRAYS_A_STEP * count * (problem.state_dim + problem.action_dim)
+        check_storage(f"A step of {count:,} agents", numbers, "Take fewer agents, or fewer coordinates.")
         self.problem, self.count, self.source, self._add = problem, count, source, add
-        self.step_index = -1
+        self.step_index, self._times = -1, step_times(problem)
+        self._clock = np.array(self._times, np.float32)
         low, high = self.limits = limits_of(problem)
         # Actions no longer than this are inside the limits. Limits that are all alike clip faster as two numbers.
         safe = float(min(-low.max(), high.min()))
@@ -128,10 +134,13 @@ class Simulator:
             check_finite(self.problem, {"initial_states()": states}, 0.0, states)
         self.states, self.step_index = read_only(self._confined(states, 0.0)), 0
 
+    def renew_noise(self) -> None:
+        """From here on, draw noise that no copy of this simulator shares."""
+        self._rng, self._side_rng = np.random.default_rng(), np.random.default_rng()
+
     def observations(self) -> Array:
-        problem, step = self.problem, self.step_index
-        observations = np.empty((self.count, 1 + problem.state_dim), np.float32)
-        observations[:, 0] = problem.horizon if step == problem.steps else step * problem.dt
+        observations = np.empty((self.count, 1 + self.problem.state_dim), np.float32)
+        observations[:, 0] = self._clock[self.step_index]
         observations[:, 1:] = self.states
         return observations
 
@@ -177,7 +186,7 @@ class Simulator:
     def _transition(self, step: int, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Outcome]:
         # Closed at every step, since the arrays of a copied simulator are open again.
         problem, population = self.problem, self.source.at(step, read_only(states), read_only(actions))
-        time = step * problem.dt
+        time = self._times[step]
         try:
             drift = problem.drift(time, states, actions, population)
             moved = states + drift * problem.dt

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mf_envs.checks import warn
+from mf_envs.checks import check_storage, warn
 from mf_envs.interface import Array, PolicyLike
 from mf_envs.populations import Paths, Population, Recorded
 from mf_envs.problems.base import Problem
@@ -22,6 +22,8 @@ def record_paths(problem: Problem, policy: PolicyLike, groups: int, size: int, r
 def record_episode(simulator: Simulator, policy: PolicyLike, rng: np.random.Generator) -> Paths:
     """All the simulator's agents, as one group."""
     problem = simulator.problem
+    numbers = (problem.steps + 1) * simulator.count * (problem.state_dim + problem.action_dim)
+    check_storage(f"The paths of {simulator.count:,} agents", numbers, "Take fewer steps, agents or coordinates.")
     simulator.reset(rng)
     states = np.empty((problem.steps + 1, simulator.count, problem.state_dim))
     actions = np.zeros((problem.steps + 1, simulator.count, problem.action_dim))

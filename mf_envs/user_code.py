@@ -76,7 +76,7 @@ def source_digest(module_names: tuple[str, ...]) -> str:
     while waiting:
         name = waiting.pop()
         file = _file_of(name)
-        if file is None or file in trees or not (name.partition(".")[0] in packages or _is_users(name, file)):
+        if file is None or file in trees or not (name.partition(".")[0] in packages or is_users_code(name, file)):
             continue
         try:
             tree = ast.parse(file.read_bytes())
@@ -103,7 +103,8 @@ def _file_of(name: str) -> Path | None:
     return next((file.resolve() for file in files if file.is_file()), None)
 
 
-def _is_users(name: str, file: Path) -> bool:
+def is_users_code(name: str, file: Path) -> bool:
+    """By a module's name and its file: neither this library's, nor Python's, nor an installed package's."""
     if {"site-packages", "dist-packages"} & set(file.parts):
         return False
     return name.partition(".")[0] not in _LIBRARIES

@@ -19,7 +19,7 @@ from mf_agents.agents.env_source import EnvSource, task_difference
 from mf_agents.agents.units import Units
 from mf_agents.common.diagnostics import DISTRUST, Diagnostics
 from mf_agents.common.environments import LockstepEnv
-from mf_agents.common.learner import Learner, State, Task, one_thread
+from mf_agents.common.learner import Learner, State, Task, one_thread, torch_defaults
 from mf_agents.runs.config import MAX_TIMESTEPS, RunConfig
 from mf_agents.runs.folder import RunFolder, RunRecord
 from mf_envs.checks import as_count, as_finite_array, warn
@@ -75,7 +75,7 @@ class Agent:
         self._env_shape: list[int] = []
         self._env_snapshot: State | None = None
         self._rng = np.random.default_rng([config.seed, 1])
-        self._learner = self._new_learner()
+        self._renew_learner()
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy's learner is built anew from arrays, as a loaded one is, so it shares nothing with this one."""
@@ -85,8 +85,8 @@ class Agent:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._lockstep, self._learner = copying.unpack_env(state["_lockstep"]), self._new_learner()
-        self._learner.load_state_dict(copying.unpack_state(state["_learner"]))
+        self._lockstep = copying.unpack_env(state["_lockstep"])
+        self._renew_learner(copying.unpack_state(state["_learner"]))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = type(self).__new__(type(self))
@@ -150,7 +150,8 @@ class Agent:
         if not clock.end:
             self._plan(None)
         budget = clock.end - clock.start
-        size = self._learner.attach(self._ready_lockstep(), budget)
+        with torch_defaults():
+            size = self._learner.attach(self._ready_lockstep(), budget)
         total = max(budget // size, 1) * size
         bar = tqdm(
             total=total,
@@ -162,11 +163,12 @@ class Agent:
         with bar, one_thread():
             while not clock.finished:
                 began, spent = time.perf_counter(), clock.transitions - clock.start
-                played = self._learner.explore(total - spent - size) + size
-                metrics = self._learner.learn_round(spent / total)
-                if spent + played + size > total:
-                    self._learner.finish()
-                    clock.finished = True
+                with torch_defaults():
+                    played = self._learner.explore(total - spent - size) + size
+                    metrics = self._learner.learn_round(spent / total)
+                    if spent + played + size > total:
+                        self._learner.finish()
+                        clock.finished = True
                 clock.rounds, clock.transitions = clock.rounds + 1, clock.transitions + played
                 clock.seconds += time.perf_counter() - began
                 row = {
@@ -190,7 +192,8 @@ class Agent:
 
         The environment clips the actions.
         """
-        return self._units.in_problem(*self._learner.act(self._checked(observations), rng))
+        with torch_defaults():
+            return self._units.in_problem(*self._learner.act(self._checked(observations), rng))
 
     def predict(
         self, observation: Array, state: Any = None, episode_start: Any = None, deterministic: bool = False
@@ -201,7 +204,8 @@ class Agent:
         """
         single = np.ndim(observation) == 1
         observations = self._checked(np.asarray(observation)[None] if single else observation)
-        actions = self._units.in_env(self._learner.act(observations, None if deterministic else self._rng)[0])
+        with torch_defaults():
+            actions = self._units.in_env(self._learner.act(observations, None if deterministic else self._rng)[0])
         return (actions[0] if single else actions).astype(np.float32), None
 
     def evaluate(self, **options: Any) -> mf_envs.Score:
@@ -210,7 +214,7 @@ class Agent:
         if source.env_id is None:
             raise ValueError("This run's environment has no registered id. Score it with mf_envs.evaluate(id, agent).")
         with one_thread():
-            return mf_envs.evaluate(source.env_id, self, **(source.parameters | options))
+            return mf_envs.evaluate(source.env_id, self, **(source.chosen_parameters() | options))
 
     def scoring_caveats(self, env_id: str, problem: mf_envs.Problem) -> list[str]:
         """What `mf_envs.evaluate` must say of a score on this problem."""
@@ -234,7 +238,7 @@ class Agent:
 
         Args:
             path: The folder. This run's own earlier checkpoint there is replaced.
-            overwrite: Whether to replace another run's too.
+            overwrite: Whether to replace another run's files too, and any that were changed since.
         """
         folder, record = RunFolder(path), self.run_record()
         with folder.claimed(record.run_id, overwrite):
@@ -250,6 +254,19 @@ class Agent:
 
     def _new_learner(self) -> Learner:
         raise NotImplementedError
+
+    def _renew_learner(self, state: State | None = None) -> None:
+        with torch_defaults():
+            self._learner = self._new_learner()
+            if state:
+                self._learner.load_state_dict(state)
+
+    def _use(self, source: EnvSource) -> None:
+        """Learn from this one next: its environment if it has one, and otherwise its id."""
+        if not source.lockstep and (self._handed_env or not self._env_shape):
+            self._env_shape = self._choose_env_shape(self._clock.end - self._clock.start or self._default_budget())
+        self._lockstep, self._handed_env = source.lockstep, source.lockstep is not None
+        self._next_source = source.without_env()
 
     def _default_budget(self) -> int:
         raise NotImplementedError
@@ -274,6 +291,8 @@ class Agent:
             self._env_snapshot = self._env_snapshot and self._env_snapshot | {"memory": {}}
 
     def _ready_lockstep(self) -> LockstepEnv:
+        if self._next_source:
+            self._move_to(self._next_source)
         if self._lockstep is None:
             if self._handed_env:
                 raise ValueError(
@@ -285,8 +304,6 @@ class Agent:
                 self._env.unwrapped.restore(self._env_snapshot)
             if self._source.behaviour:
                 self._move_to(EnvSource.of(self._env, None).without_env())
-        elif self._next_source:
-            self._move_to(self._next_source)
         self._lockstep.begin(self._units.learner)
         return self._lockstep
 
@@ -360,7 +377,8 @@ class Agent:
         self._run_id, self._clock, self._history = state["run_id"], _Clock(**state["clock"]), state["history"]
         self._env_shape, self._env_snapshot = state["env"]["shape"], state["env"]["snapshot"]
         self._handed_env, self._caveats = state["env"]["handed"], state.get("caveats", [])
-        self._learner.load_state_dict(state["learner"])
+        with torch_defaults():
+            self._learner.load_state_dict(state["learner"])
 
 
 def _says_stop(answer: Any) -> bool:

@@ -12,11 +12,21 @@ from mf_envs.checks import as_choice, warn
 PART_NAMES = {"model": MODELS, "estimator": ESTIMATORS, "update": UPDATES}
 
 
-def choose_parts(source: EnvSource, given: dict[str, Any], preset: str | None, cohort_size: Any) -> tuple[Parts, bool]:
+def needs_cohorts(source: EnvSource, objective: str, given: dict[str, Any], preset: str | None) -> bool:
+    """A planner does, unless it was told which estimator to use. The closed form's planner is its game."""
+    chosen = _named_parts(source, given, preset)
+    return objective == "mfc" and "estimator" not in chosen and chosen["model"] != "closed-form"
+
+
+def choose_parts(
+    source: EnvSource, given: dict[str, Any], preset: str | None, cohort_size: Any, needs_cohorts: bool
+) -> tuple[Parts, bool]:
     """The parts, and whether agents play in cohorts. `cohort_size` is None unless the settings name one."""
     chosen = _named_parts(source, given, preset)
     model = chosen["model"]
-    in_cohorts = _in_cohorts(source, cohort_size, model, chosen.get("estimator"))
+    if needs_cohorts and cohort_size == 1:
+        raise ValueError("A planner with cohort_size=1 cannot see its effect on others, and learns the game. Drop it.")
+    in_cohorts = needs_cohorts or _in_cohorts(source, cohort_size, model, chosen.get("estimator"))
     defaults = {"estimator": _default_estimator(model, in_cohorts), "update": _default_update(model, in_cohorts)}
     return Parts(**defaults | chosen, paper=preset is not None), in_cohorts
 
@@ -62,7 +72,7 @@ def stored_names(parts: Parts) -> dict[str, str]:
     return {kind: part if isinstance(part := getattr(parts, kind), str) else CUSTOM for kind in PART_NAMES}
 
 
-def warn_of_blind_planner(parts: Parts, task: Task, has_one_cohort: bool) -> None:
+def check_planner(parts: Parts, task: Task, has_one_cohort: bool) -> None:
     """Some choices hide from a planner what its policy does to the others."""
     sees_cohorts = task.record.cohort_size > 1 and stored_names(parts)["estimator"] in ("cohort", CUSTOM)
     if parts.model != "closed-form" and not sees_cohorts:
@@ -72,7 +82,7 @@ def warn_of_blind_planner(parts: Parts, task: Task, has_one_cohort: bool) -> Non
             "estimator='cohort' with an id or gym.make_vec."
         )
     elif parts.model == "neural" and has_one_cohort:
-        warn(
+        raise ValueError(
             "The planner reads its effect on others off the differences between cohorts, so with one cohort a "
-            "round it learns the game. Set test_policies to 2 or more."
+            "round it would learn the game. Set test_policies to 2 or more."
         )

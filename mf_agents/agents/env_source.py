@@ -11,10 +11,11 @@ from mf_agents.common.environments import LockstepEnv
 from mf_agents.common.learner import Task
 from mf_agents.common.wrappers import ask_views
 from mf_envs.problems.base import Problem
-from mf_envs.problems.identity import Identity, changed_keywords, identify
+from mf_envs.problems.identity import Identity, identify
+from mf_envs.problems.keywords import changed_by_remaking, changed_keywords
 from mf_envs.problems.layout import describe_limits, limits_of
 from mf_envs.problems.probing import same_behaviour
-from mf_envs.registry import make_problem, problem_ids, resolve_id
+from mf_envs.registry import make_problem, problem_class, problem_ids, resolve_id
 from mf_envs.views.episode import action_space
 
 
@@ -30,9 +31,14 @@ class EnvSource:
     @classmethod
     def of(cls, env: Any, parameters: dict[str, Any] | None) -> "EnvSource":
         if isinstance(env, str):
-            found = identify(resolve_id(env), make_problem(env, **parameters or {}))
+            found = identify(resolve_id(env), problem := make_problem(env, **parameters or {}))
             if odd := (parameters or {}).keys() - found.keywords.keys():
-                raise ValueError(f"A run stores {min(odd)}, so it must be made of numbers or text.")
+                raise ValueError(f"A run stores {min(odd)}, so it must be made of numbers, text or NumPy arrays.")
+            if changed := changed_by_remaking(problem):
+                raise ValueError(
+                    f"{type(problem).__name__}.__post_init__ changes {changed[0]} each time, so a run could not make "
+                    "the same problem again. Leave the field as it is given, and derive a cached_property from it."
+                )
             return cls(*found)
         lockstep = LockstepEnv(env)
         if parameters:
@@ -40,7 +46,10 @@ class EnvSource:
         first, *rest = ask_views(env, "identity") or [None]
         if not isinstance(first, Identity) or first.env_id not in problem_ids():
             return cls(None, {}, [], lockstep)
-        if any(other is None or other.env_id != first.env_id or other.keywords != first.keywords for other in rest):
+        if any(
+            other is None or other.env_id != first.env_id or changed_keywords(other.keywords, first.keywords)
+            for other in rest
+        ):
             lockstep.caveats.append(
                 "The agent learnt from a mixture of problems, since its environments differ. Make them all alike."
             )
@@ -50,9 +59,17 @@ class EnvSource:
     def without_env(self) -> "EnvSource":
         return dataclasses.replace(self, lockstep=None)
 
+    def chosen_parameters(self) -> dict[str, Any]:
+        """Without an action_bound that is only inherited, so that a score can still point that limit out."""
+        default = problem_class(str(self.env_id)).action_bound == self.parameters.get("action_bound")
+        is_inherited = default and "action_bound" not in gym.spec(str(self.env_id)).kwargs
+        return {name: value for name, value in self.parameters.items() if name != "action_bound" or not is_inherited}
+
     def make(self, groups: int, cohort_size: int) -> Any:
         if self.env_id is None:
             raise ValueError("This run's environment has no registered id. Pass it: load(path, env=env).")
+        # These may come from a file, and the view's own keyword `problem` would import what it names.
+        make_problem(self.env_id, **self.parameters)
         return gym.make_vec(resolve_id(self.env_id), groups * cohort_size, cohort_size=cohort_size, **self.parameters)
 
     def task(self, cohort_size: int) -> Task:

@@ -9,14 +9,17 @@ import numpy as np
 from mf_agents.agents.base import Agent
 from mf_agents.agents.choices import PART_NAMES
 from mf_agents.agents.env_source import EnvSource
+from mf_agents.agents.planner_cohorts import with_cohorts
 from mf_agents.agents.q_agent import QLearning
 from mf_agents.agents.units import Units, stored_units
+from mf_agents.common.errors import RunError
 from mf_agents.common.learner import State, Task
 from mf_agents.q_learning.settings import Parts
 from mf_agents.runs.config import CUSTOM, RunConfig
-from mf_agents.runs.folder import CHECKPOINT, RunError, RunFolder
+from mf_agents.runs.folder import CHECKPOINT, RunFolder
 from mf_envs.checks import warn
 from mf_envs.interface import PublicRecord
+from mf_envs.registry import stored_id
 
 
 def load(
@@ -43,14 +46,24 @@ def load(
     state = folder.read()
     with folder.reporting_damage(CHECKPOINT):
         config = RunConfig.from_dict(state["config"])
-        if ":" in (config.env or ""):  # Gymnasium would import the module before the colon
-            raise ValueError("A stored id names no module.")
+    if ":" in (config.env or ""):  # whatever is given that id would import the module before the colon
+        try:
+            config = dataclasses.replace(config, env=stored_id(str(config.env)))
+        except ValueError as error:
+            raise RunError(str(error)) from None
     if isinstance(env, str):
         raise ValueError("env must be an environment object, not an id. A run that was given an id needs no env.")
     given = None if env is None else EnvSource.of(env, None)
     with folder.reporting_damage(CHECKPOINT):
         task = _stored_task(state, config, given)
         units, caveats = stored_units(state, task, given.lockstep if given else None)
+    if (
+        given
+        and given.lockstep
+        and config.objective == "mfc"
+        and given.task(1).record.cohort_size == 1 < task.record.cohort_size
+    ):
+        given = with_cohorts(given)
     if given:
         _check_fits(given, task, units)
     for kind, part in own.items():
@@ -83,7 +96,7 @@ def load(
         agent._caveats.append(caveat)
         warn(caveat)
     if given:
-        agent._lockstep, agent._handed_env, agent._next_source = given.lockstep, True, given.without_env()
+        agent._use(given)
         if difference := source.difference(given.env_id, given.parameters, given.behaviour):
             warn(
                 f"This run learnt on {difference}. If it learns from this environment, that becomes its own "
@@ -104,7 +117,8 @@ def _stored_task(state: State, config: RunConfig, given: EnvSource | None) -> Ta
 
 
 def _check_fits(source: EnvSource, task: Task, units: Units) -> None:
-    given, cohort_size = source.task(1), task.record.cohort_size
+    cohort_size = task.record.cohort_size
+    given = source.task(cohort_size)
     if not (
         dataclasses.replace(given.record, cohort_size=cohort_size) == task.record
         and (given.record.cohort_size > 1) == (cohort_size > 1)

@@ -1,10 +1,12 @@
 """The q-learning agent."""
 
+import dataclasses
 from typing import Any, Self
 
 from mf_agents.agents import choices, presets
 from mf_agents.agents.base import Agent, Callback, new_config
 from mf_agents.agents.env_source import EnvSource
+from mf_agents.agents.planner_cohorts import with_cohorts
 from mf_agents.common.environments import LockstepEnv
 from mf_agents.common.learner import Task
 from mf_agents.common.settings import check_limits, override, warn_of_unused
@@ -30,7 +32,8 @@ class QLearning(Agent):
     """The unified q-learning agent of Wei, Yu and Yuan.
 
     Args:
-        env: An id, or a single or a vector environment.
+        env: An id, or a single or a vector environment. A planner that is given lone agents plays cohorts of the
+            same problem, unless `estimator` is named.
         objective: `"mfg"` for the game, or `"mfc"` for the planner.
         model: `"neural"`, `"closed-form"`, `"low-rank"`, or a `Model` of your own. By default the portfolio gets its
             closed form, and any other problem the networks.
@@ -62,7 +65,11 @@ class QLearning(Agent):
         source, settings = EnvSource.of(env, parameters), settings or {}
         objective = as_objective(objective)
         given = {"model": model, "estimator": estimator, "update": update}
-        parts, in_cohorts = choices.choose_parts(source, given, preset, settings.get("cohort_size"))
+        lone = None
+        needs_cohorts = choices.needs_cohorts(source, objective, given, preset)
+        if needs_cohorts and source.lockstep and source.lockstep.public_record.cohort_size == 1:
+            lone, source = source.lockstep, with_cohorts(source)
+        parts, in_cohorts = choices.choose_parts(source, given, preset, settings.get("cohort_size"), needs_cohorts)
 
         defaults = default_settings(parts, objective, in_cohorts, source.task(1).record.steps)
         asked = override(defaults, settings)
@@ -74,10 +81,13 @@ class QLearning(Agent):
         assembly.check_size(task, parts, resolved, policies)
         config = new_config(source, objective, seed, resolved, preset=preset and "paper", **choices.stored_names(parts))
         self._build(config, source, task, parts)
+        if lone:  # `predict` still serves the environment that was given
+            self._units = dataclasses.replace(self._units, env=lone.action_map)
 
         warn_of_unused(asked, defaults, unused_settings(parts))
         if objective == "mfc":  # with an id, its probes have cohorts of their own
-            choices.warn_of_blind_planner(parts, task, bool(handed) and max(policies, resolved.test_policies) == 1)
+            has_one_cohort = bool(handed) and max(policies, resolved.test_policies) == 1
+            choices.check_planner(parts, task, has_one_cohort)
 
     def _build(self, config: RunConfig, source: EnvSource, task: Task, parts: Parts) -> None:
         self._parts, self._settings = parts, override(QSettings(), config.settings)
@@ -103,7 +113,7 @@ class QLearning(Agent):
 
     def resume(self, callback: Callback | None = None, progress_bar: bool = False) -> Self:
         if self._settings.validate_every and not (self._handed_env or self._clock.finished):
-            env = self._source.make(_VALIDATION_COHORTS, _VALIDATION_COHORT_SIZE)
+            env = (self._next_source or self._source).make(_VALIDATION_COHORTS, _VALIDATION_COHORT_SIZE)
             self._learner.validation = Rollout(env, 1, 1)
         return super().resume(callback, progress_bar)
 
@@ -125,7 +135,7 @@ class QLearning(Agent):
         super()._plan(total_timesteps)
         # Newton's method never leaves the root that it first found, and a smoke test may have found a false one.
         if self._parts.update == "newton" and 0 < self.transitions * _SMOKE_TEST <= self._clock.end:
-            self._learner = self._new_learner()
+            self._renew_learner()
 
     def _choose_env_shape(self, budget: int) -> list[int]:
         """Shrink the cohorts, and then their number, until the budget holds enough rounds."""

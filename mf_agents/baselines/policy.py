@@ -1,6 +1,8 @@
 """A Stable-Baselines3 model as a policy that can be scored, with log densities in the problem's units."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -36,7 +38,7 @@ class SB3Policy:
         if self._normalize is not None:
             observations = self._normalize.normalize_obs(np.asarray(observations))
         inputs = torch.as_tensor(observations, dtype=torch.float32, device=self._network.device)
-        with torch.no_grad():
+        with torch.no_grad(), _evaluating(self._network):
             pieces = [self._head(part) for part in inputs.split(_ROWS_AT_ONCE)]
         means, log_stds = (torch.cat(tensors).double().cpu().numpy() for tensors in zip(*pieces, strict=True))
         if isinstance(self._network, TD3Policy):
@@ -59,3 +61,16 @@ class SB3Policy:
             return self._network.actor.get_action_dist_params(inputs)[:2]
         normal = self._network.get_distribution(inputs).distribution
         return normal.loc, normal.scale.log()
+
+
+@contextlib.contextmanager
+def _evaluating(network: torch.nn.Module) -> Iterator[None]:
+    """As `predict` does. In training mode dropout would be on, and a batch norm would learn from these rows."""
+    training = [module for module in network.modules() if module.training]
+    for module in training:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in training:
+            module.training = True

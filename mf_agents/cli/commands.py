@@ -1,7 +1,6 @@
 """Each command: from parsed options to a call, and from its result to text and JSON."""
 
 import dataclasses
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +13,8 @@ from mf_agents.experiments.scheduling import MAX_SEEDS, MAX_WORKERS
 from mf_agents.experiments.tables import Table, number
 from mf_envs.checks import as_choice, as_number, as_objective
 from mf_envs.interface import OBJECTIVES
-from mf_envs.registry import make_problem, problem_class, problem_ids, resolve_id
+from mf_envs.problems.base import sequence_kind
+from mf_envs.registry import make_problem, problem_class, problem_ids, resolve_id, stored_id
 
 _CHOICES = ("env", "objective", "algo", "model", "estimator", "update", "preset")
 
@@ -28,7 +28,8 @@ class Output(NamedTuple):
 def _keywords(env_id: str | None, pairs: list[str]) -> dict[str, Any]:
     if env_id is None or not pairs:
         return {}
-    points = [field.name for field in dataclasses.fields(problem_class(env_id)) if isinstance(field.default, tuple)]
+    problem = problem_class(env_id)
+    points = [field.name for field in dataclasses.fields(problem) if sequence_kind(problem, field)]
     keywords = parse_pairs("--set", pairs, points)
     make_problem(env_id, **keywords)  # so that a stray name cannot pass for an argument of the command
     return keywords
@@ -60,10 +61,7 @@ def _list(options: Namespace) -> Output:
 
 
 def _check(options: Namespace) -> Output:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # the check raises those slips
-        keywords = _keywords(options.env, options.set)
-    report = mf_envs.check_problem(options.env, **keywords)
+    report = mf_envs.check_problem(options.env, **_keywords(options.env, options.set))
     return Output(dataclasses.asdict(report), str(report))
 
 
@@ -117,7 +115,8 @@ def _train(options: Namespace) -> Output:
     if not options.resume:
         if config.env is None:
             raise UsageError('Name an environment: mfq train ID, or env = "ID" in the file. mfq list shows the ids.')
-        parameters = config.parameters | _keywords(resolve_id(config.env), options.set)
+        config = dataclasses.replace(config, env=(resolve_id if options.env else stored_id)(config.env))
+        parameters = config.parameters | _keywords(config.env, options.set)
         settings = own_settings(config) | parse_pairs("--setting", options.setting, ("target", "terminal_weights"))
         config = dataclasses.replace(config, parameters=parameters, settings=settings)
     every = as_number("checkpoint-every", parse_value("checkpoint-every", options.checkpoint_every))
@@ -126,7 +125,7 @@ def _train(options: Namespace) -> Output:
 
     how = training.Options(True, options.tensorboard, every, not options.no_score)
     result = (
-        training.resume(options.resume, how)
+        training.resume(options.resume, how, options.overwrite)
         if options.resume
         else training.train(config, options.out, options.overwrite, how)
     )
@@ -202,7 +201,7 @@ def _evaluate(options: Namespace) -> Output:
             **(config.parameters | keywords),
         )
         data["exploitability_bound"] = dataclasses.asdict(bound)
-    elif data["exploitability"] is None:
+    elif data["exploitability"] is None and not counts["cohort_size"]:
         data["notes"] = [
             *data["notes"],
             "--bound learns a best response, for a lower bound on exploitability.",
@@ -222,7 +221,8 @@ def _plot(options: Namespace) -> Output:
     from mf_agents.pictures.files import save_all
 
     agents = [load(run) for run in (options.run, *options.beside)]
-    saved = save_all(agents, RunFolder(options.run), file_format, coordinates or None, action, times or None)
+    choices = coordinates or None, action, times or None
+    saved = save_all(agents, RunFolder(options.run), file_format, *choices, overwrite=options.overwrite)
     return Output([str(path) for path in saved], "\n".join(map(str, saved)))
 
 
@@ -243,7 +243,7 @@ def _compare(options: Namespace) -> Output:
         imports=tuple(options.imports),
         command=options.command_line,
     )
-    tables, rows = compare(plan, options.out, workers, options.scheduler)
+    tables, rows = compare(plan, options.out, workers, options.scheduler, options.overwrite)
     text = "\n\n".join([*(table.text() for table in tables), f"Tables and report.html are in {options.out}"])
     return Output(rows, text, int(any(row["error"] for row in rows)))
 
@@ -255,7 +255,7 @@ def _reproduce(options: Namespace) -> Output:
     from mf_agents.experiments.paper.reproduce import reproduce
 
     out = options.out or Path("runs/paper-quick" if options.quick else "runs/paper")
-    tables = reproduce(out, options.quick, seed or 0, workers, seeds, options.command_line)
+    tables = reproduce(out, options.quick, seed or 0, workers, seeds, options.command_line, options.overwrite)
     text = "\n\n".join([*(table.text() for table in tables), f"Tables and figures are in {out}"])
     return Output(
         [dataclasses.asdict(table) for table in tables],

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from mf_envs.checks import unknown_name
 
 _ID = "a problem's id; MODULE:ID or FILE.py:ID imports that first"
+_OVERWRITE = "replace files that mfq did not write, or that were changed since"
 
 
 class UsageError(ValueError):
@@ -71,7 +72,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--timesteps", metavar="N", help="the budget of transitions")
     add("--seed", metavar="N", help="default: 0")
     add("--out", type=_path, metavar="DIR", help="default: a new folder in runs/")
-    add("--overwrite", action="store_true", help="replace another run in --out")
+    add("--overwrite", action="store_true", help="replace another run in --out, or files that mfq did not write")
     add("--resume", type=_path, metavar="DIR", help="go on from a run's last checkpoint")
     add("--checkpoint-every", default="10", metavar="SECONDS", help="default: 10")
     add("--tensorboard", action="store_true", help="also log to DIR/tensorboard")
@@ -102,6 +103,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--action", metavar="NAME", help="a coordinate of the action, or its number from 0")
     add("--time", action="append", default=[], metavar="T", help="a time at which to cut through the maps")
+    add("--overwrite", action="store_true", help=_OVERWRITE)
 
     add = command("compare", "Compare algorithms on equal budgets. A second call runs only what is missing.")
     add("envs", nargs="+", metavar="ID", help="one problem's id, or several")
@@ -113,6 +115,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--out", type=_path, default="runs/compare", metavar="DIR", help="default: runs/compare")
     add("--workers", metavar="N", help="local processes (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    add("--overwrite", action="store_true", help=_OVERWRITE)
 
     add = command("reproduce", "Remake the paper's tables and figures.", keywords=False)
     add("--quick", action="store_true", help="smaller runs of one seed, in about five minutes")
@@ -120,6 +123,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--seeds", metavar="N", help="how many (default: 3, or 1 with --quick)")
     add("--out", type=_path, metavar="DIR", help="default: runs/paper, or runs/paper-quick")
     add("--workers", metavar="N", help="local processes (default: one for each core)")
+    add("--overwrite", action="store_true", help=_OVERWRITE)
     return parser
 
 

@@ -4,6 +4,7 @@ The learner always works in the problem's units. Wrappers that rescale actions a
 a wrapped environment is held against what the agents beneath really did and saw.
 """
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -17,6 +18,7 @@ from mf_agents.common.wrappers import Wrappers, ask_views, is_vector, public_rec
 from mf_envs.checks import warn
 from mf_envs.interface import Array, NotFiniteError
 
+_CHANGERS_OF_REWARDS = {"TransformReward", "ClipReward"}
 _SEE_AS_IT_IS = (
     "The agent needs the problem's own [t, x...], one step at a time, and finds the states' units by itself. "
     "Drop that wrapper."
@@ -64,24 +66,44 @@ class LockstepEnv:
         low, high = action_map.reach if self.narrowed else (bounds.low, bounds.high)
         self.task = Task(self.public_record, shape[0] - 1, tuple(low.tolist()), tuple(high.tolist()))
         self._wrapped, self._step, self._told_of_rewards = bool(self.wrappers.names), 0, False
+        self._is_monitored = "Monitor" in self.wrappers.names  # which may refuse a reset before an episode's end
+        self._minds_rewards = True
         self._next_start: Array | None = None
         self.begin(ActionMap.unchanged(low, high))
 
     def begin(self, learner_map: ActionMap) -> None:
         """Serve a learner that acts in these units. Those of a stored run may be a wrapper's."""
         self.task = dataclasses.replace(self.task, action_low=learner_map.low, action_high=learner_map.high)
-        self.learner_map, self._next_start = learner_map, None
+        self.learner_map = learner_map
         self._converts = self.narrowed or learner_map != self.action_map
         self._action_room = 1e-4 * np.ptp(learner_map.reach, axis=0)
+        # The user may have played in the meantime, so an episode that has begun is kept only where it must be.
+        if self._next_start is not None:
+            beneath = self._is_monitored and self._beneath()
+            if not (beneath and np.array_equal(beneath[0], self._next_start)):
+                self._next_start = None
 
     def reset(self, seed: int | None = None) -> tuple[Array, dict[str, Any]]:
-        observations, self._next_start, self._step = self._next_start, None, 0
-        if observations is None or seed is not None:
-            observations = self._rows(self.env.reset(seed=seed)[0])
+        """An episode in which nobody has moved serves again."""
+        if self._next_start is None or (seed is not None and not self._is_monitored):
+            self._next_start = self._rows(self.env.reset(seed=seed)[0])
+        observations, self._step = self._next_start, 0
         self._check_clock(observations)
         if self._wrapped and (beneath := self._beneath()):
             self._check_observations(observations, beneath[0])
         return observations, {}
+
+    def check_an_episode(self, rewards: bool = True) -> None:
+        """Raise if the wrappers change what agents see or do, or with `rewards` what they earn."""
+        if not self._wrapped:
+            return
+        low, high, rng = np.array(self.task.action_low), np.array(self.task.action_high), np.random.default_rng(0)
+        idle, self._minds_rewards = np.clip(0, low, high), rewards
+        self.reset()
+        with contextlib.suppress(DivergenceError, NotFiniteError):  # made-up actions may upset a sound problem
+            for _ in range(self.public_record.steps):
+                bold = rng.uniform(low, high, (self.num_envs, len(low)))
+                self.step((idle + rng.random() ** 3 * (bold - idle)).astype(np.float32))
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """As a vector environment's, with no autoreset. The last step's info holds `terminal_reward`."""
@@ -98,7 +120,7 @@ class LockstepEnv:
             if error.ran_away:
                 raise DivergenceError("the states ran away") from error
             raise
-        self._step += 1
+        self._step, self._next_start = self._step + 1, None
         last = self._step == self.public_record.steps
         observations = shown = self._rows(shown)
         rewards = np.asarray(rewards).reshape(self.num_envs)
@@ -117,7 +139,7 @@ class LockstepEnv:
             self._check_observations(shown, beneath[0])
             self._check_actions(actions, beneath[1])
             terminal = beneath[3] if last else 0.0
-            rewards = self._rewards_to_learn(rewards, beneath[2], terminal)
+            rewards = self._rewards_to_learn(rewards, beneath[2], terminal) if self._minds_rewards else rewards
         info = {"terminal_reward": np.broadcast_to(terminal, self.num_envs)} if last else {}
         return observations, rewards, np.full(self.num_envs, last), np.zeros(self.num_envs, bool), info
 
@@ -155,17 +177,14 @@ class LockstepEnv:
         own = rates * record.dt + record.discount * terminal
         normalised = "NormalizeReward" in self.wrappers.names  # only a change of units, and one that drifts
         if not self._told_of_rewards and (np.abs(given - own) > 1e-6 * np.abs(own).max() + 1e-30).any():
+            if not normalised or _CHANGERS_OF_REWARDS & set(self.wrappers.names):
+                raise ValueError(
+                    f"{suspects} changes the rewards, so the agent would learn another problem than it is scored on, "
+                    "at another temperature. Drop that wrapper, or write the change into a Problem of your own."
+                )
             self._told_of_rewards = True
-            if normalised:
-                warn(
-                    f"{suspects} changes the rewards, and is passed over. The agent learns from the problem's own, "
-                    "since the temperature and the learning curve are in their units. Drop that wrapper."
-                )
-            else:
-                self.caveats.append(
-                    f"{suspects} changes the rewards in training, so the agent learns another problem than it is "
-                    "scored on. Its learning curve is in the changed units, and the temperature is not rescaled. "
-                    "Drop that wrapper, or write the change into a Problem of your own."
-                )
-                warn(self.caveats[-1])
+            warn(
+                f"{suspects} changes the rewards, and is passed over. The agent learns from the problem's own, "
+                "since the temperature and the learning curve are in their units. Drop that wrapper."
+            )
         return own if normalised else given

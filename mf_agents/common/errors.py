@@ -1,4 +1,8 @@
-"""The ways in which training stops early."""
+"""The ways in which training stops early, or a run cannot be opened or written."""
+
+
+class RunError(ValueError):
+    """A run folder is missing, damaged, too new, in use, or another run's."""
 
 
 class DivergenceError(RuntimeError):

@@ -57,6 +57,18 @@ class Learner(Protocol):
 
 
 @contextlib.contextmanager
+def torch_defaults() -> Iterator[None]:
+    """Single precision, with gradients, whatever the caller has set."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+            yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+@contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """The networks are too small to gain from threads, and one thread makes results repeatable."""
     before = torch.get_num_threads()

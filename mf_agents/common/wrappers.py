@@ -1,5 +1,6 @@
 """The wrappers between a learner and its problem, and what can be known of them before a step."""
 
+import copy
 import functools
 import re
 from typing import Any
@@ -55,14 +56,17 @@ class Wrappers:
     @functools.cached_property
     def names(self) -> list[str]:
         """Outermost first, without those that `gym.make` always adds."""
-        names = [type(layer).__name__ for layer in _layers(self._env)[:-1]]
+        names = [type(layer).__name__ for layer in layers_of(self._env)[:-1]]
         if isinstance(self._core, SyncVectorEnv):
-            names += [type(layer).__name__ for env in self._core.envs for layer in _layers(env)[:-1]]
+            names += [type(layer).__name__ for env in self._core.envs for layer in layers_of(env)[:-1]]
         elif isinstance(self._core, AsyncVectorEnv):
-            # Such as <ClipAction<MeanFieldEnv<id>>>. Text crosses a pipe safely, while a wrapper may not.
             for text in self._core.call("__str__"):
-                names += re.findall(r"<(\w+)(?=<[^<>]*<|<\w+ instance)", text)
+                names += names_in(text)
         return [name for name in dict.fromkeys(names) if name not in _ADDED_BY_MAKE]
+
+    @property
+    def has_suspects(self) -> bool:
+        return bool(set(self.names) - set(_WATCHERS))
 
     @functools.cached_property
     def suspects(self) -> str:
@@ -72,13 +76,13 @@ class Wrappers:
     @functools.cached_property
     def layers(self) -> list[Any]:
         """From the outermost wrapper to the view beneath them all, through the first of several environments."""
-        layers = _layers(self._env)
+        layers = layers_of(self._env)
         if isinstance(self._core, SyncVectorEnv):
-            return layers[:-1] + _layers(self._core.envs[0])
-        if isinstance(self._core, AsyncVectorEnv) and set(self.names) - set(_WATCHERS):
+            return layers[:-1] + layers_of(self._core.envs[0])
+        if isinstance(self._core, AsyncVectorEnv) and self.has_suspects:
             twin = self._core.env_fns[0]()  # the workers' own are out of reach
             twin.close()
-            return layers[:-1] + _layers(twin)
+            return layers[:-1] + layers_of(twin)
         return layers
 
     def action_map(self) -> ActionMap | None:
@@ -98,11 +102,36 @@ class Wrappers:
         return found
 
 
+def names_in(text: str, watchers: bool = True) -> list[str]:
+    """The wrappers in a text such as <ClipAction<MeanFieldEnv<id>>>, which crosses a pipe where they may not."""
+    names = re.findall(r"<(\w+)(?=<[^<>]*<|<\w+ instance)", text)
+    return [name for name in names if name not in _ADDED_BY_MAKE and (watchers or name not in _WATCHERS)]
+
+
+def without_watchers(env: Any) -> Any:
+    """A copy to try out, which leaves no trace in the original's episode, files or processes."""
+    copies: dict[int, Any] = {}
+    *outer, core = layers_of(env)
+    try:
+        if isinstance(core, AsyncVectorEnv):
+            copies[id(core)] = SyncVectorEnv(core.env_fns, autoreset_mode=core.autoreset_mode)
+        inner = [layer for part in getattr(core, "envs", ()) for layer in layers_of(part)]
+        for layer in reversed(outer + inner):
+            if type(layer).__name__ in _WATCHERS:
+                copies[id(layer)] = copy.deepcopy(layer.env, copies)
+        return copy.deepcopy(env, copies)
+    except Exception as error:  # a user's wrapper may hold anything
+        raise ValueError(
+            f"{Wrappers(env).suspects} cannot be copied, to try out what it does ({error}). If it only watches, pass "
+            "the environment without it as env=."
+        ) from error
+
+
 def _for_one_agent(layer: Any, action: Array) -> Array:
     return np.asarray(layer.actions(np.tile(action, (layer.num_envs, 1))))[0]
 
 
-def _layers(env: Any) -> list[Any]:
+def layers_of(env: Any) -> list[Any]:
     layers, core = [env], getattr(env, "unwrapped", env)
     while layers[-1] is not core:
         layers.append(getattr(layers[-1], "env", core))

@@ -10,16 +10,20 @@ from pathlib import Path
 from typing import Any
 
 import mf_envs
+from mf_agents.common.errors import RunError
+from mf_agents.experiments.data_files import have_changed
 from mf_agents.experiments.fingerprint import Fingerprint, fingerprint, same_code
-from mf_agents.experiments.report.files import write_report
+from mf_agents.experiments.report.files import FILES, write_report
 from mf_agents.experiments.report.panels import Outcome, Panel
 from mf_agents.experiments.scheduling import MAX_SEEDS, announced, run_jobs
 from mf_agents.experiments.tables import Table
 from mf_agents.experiments.trial import IDLE, Trial, find_algorithm, run_trial
 from mf_agents.runs.config import ALGORITHMS, MAX_TIMESTEPS
-from mf_agents.runs.folder import RunError, going_on_without, locked, write_json
+from mf_agents.runs.files import claim, going_on_without, json_text, replacing
+from mf_agents.runs.locks import locked
 from mf_agents.runs.migrations import FORMAT
 from mf_envs.checks import MAX_EPISODES, as_choice, as_count, as_objective, warn
+from mf_envs.problems.keywords import plain
 from mf_envs.registry import make_problem, resolve_id
 from mf_envs.user_code import portable_name
 
@@ -42,11 +46,12 @@ class Comparison:
 
 
 def compare(
-    plan: Comparison, out: Path, workers: int | None = None, scheduler: str | None = None
+    plan: Comparison, out: Path, workers: int | None = None, scheduler: str | None = None, overwrite: bool = False
 ) -> tuple[list[Table], list[dict[str, Any]]]:
     """Run what `out` lacks, and write the tables and the report. Return the tables and the tidy rows."""
     panels = _trials(plan)
     with locked(out):
+        claim((out / name for name in FILES), overwrite)
         (out / "trials").mkdir(exist_ok=True)
         trials = {trial.name: trial for group in panels.values() for trial in group}
         current = functools.cache(lambda env, algo: fingerprint(env, plan.parameters, algo))
@@ -57,12 +62,12 @@ def compare(
         for trial, result in announced(run_jobs(run_trial, missing, workers, scheduler), len(missing), str):
             if isinstance(result, BaseException):
                 results[trial.name] = {"error": " ".join(f"{type(result).__name__}: {result}".split())}
-            elif scheduler and not same_code(result["code"], current(trial.env, trial.algo)):
+            elif scheduler and not _is_current(result, current(trial.env, trial.algo)):
                 results[trial.name] = {"error": _OTHER_CODE}
             else:
                 results[trial.name] = {"format": FORMAT, "trial": vars(trial)} | result
-                with going_on_without(path := out / "trials" / f"{trial.name}.json"):
-                    write_json(path, results[trial.name])
+                with going_on_without(path := out / "trials" / f"{trial.name}.json"), replacing(path) as file:
+                    file.write(json_text(results[trial.name]).encode())
         _refuse_mixtures(trials, results)
         return write_report(
             [
@@ -86,7 +91,7 @@ def _trials(plan: Comparison) -> dict[tuple[str, str], list[Trial]]:
     for written in plan.envs:
         env, module = resolve_id(written), written.rpartition(":")[0]
         problem = make_problem(env, **plan.parameters)
-        parameters = {name: getattr(problem, name) for name in plan.parameters}
+        parameters = {name: plain(getattr(problem, name)) for name in plan.parameters}
         shared = episodes, parameters, tuple(portable_name(name) for name in (*plan.imports, module) if name)
         for objective in map(as_objective, plan.objectives):
             group = [
@@ -106,7 +111,7 @@ def _still_valid(
     for name, trial in trials.items():
         if not (stored := _stored(path := folder / f"{name}.json")):
             continue
-        if same_code(stored.get("code"), current(trial.env, trial.algo)):
+        if _is_current(stored, current(trial.env, trial.algo)):
             results[name] = stored
             if trial.algo in ALGORITHMS and int(stored["format"]) == 1:
                 maker = "q-learner" if trial.algo == "q" else "settings"
@@ -119,20 +124,26 @@ def _still_valid(
             path.replace(folder / "outdated" / f"{name}-{secrets.token_hex(4)}.json")
     if outdated:
         warn(
-            f"{outdated} stored trials ran another version of your problem or algorithm, or do not say which, so "
-            f"they run again. The old results are in {folder / 'outdated'}."
+            f"{outdated} stored trials ran another version of your problem, algorithm or data, or do not say which, "
+            f"so they run again. The old results are in {folder / 'outdated'}."
         )
     return results
+
+
+def _is_current(result: dict[str, Any], code: Fingerprint) -> bool:
+    has_same_data = code is None or ("data" in result and not have_changed(result["data"]))
+    return has_same_data and same_code(result.get("code"), code)
 
 
 def _refuse_mixtures(trials: dict[str, Trial], results: dict[str, dict[str, Any]]) -> None:
     """A file may be edited while a comparison runs, and a worker that starts after that imports the new one."""
     first: dict[tuple[str, str], Fingerprint] = {}
+    changed = {"error": "Your code or its data changed while the comparison ran. Run it again."}
     for name, result in results.items():
         if "final" in result:
             trial, code = trials[name], result.get("code")
-            if not same_code(code, first.setdefault((trial.env, trial.algo * (":" in trial.algo)), code)):
-                results[name] = {"error": "Your code changed while the comparison ran. Run it again."}
+            if not _is_current(result, first.setdefault((trial.env, trial.algo * (":" in trial.algo)), code)):
+                results[name] = changed
 
 
 def _stored(path: Path) -> dict[str, Any] | None:

@@ -15,8 +15,10 @@ from mf_agents.agents.presets import PORTFOLIO
 from mf_agents.common.errors import DivergenceError, Interrupted
 from mf_agents.pictures.files import save_curves
 from mf_agents.runs.config import RunConfig
-from mf_agents.runs.folder import TENSORBOARD, RunFolder, locked
+from mf_agents.runs.folder import TENSORBOARD, RunFolder
+from mf_agents.runs.locks import locked
 from mf_envs.checks import import_extra
+from mf_envs.registry import make_problem
 from mf_envs.truth.quadratic.portfolio import PortfolioTruth
 
 
@@ -38,11 +40,16 @@ def train(config: RunConfig, out: Path | None, overwrite: bool, options: Options
         return _finish(agent, folder, options)
 
 
-def resume(path: Path, options: Options) -> dict[str, Any]:
+def resume(path: Path, options: Options, overwrite: bool = False) -> dict[str, Any]:
     folder = RunFolder(path)
     folder.read()  # before the lock, which would make a folder that is not there
     with locked(folder.path):
-        return _finish(load(path), folder, options)
+        agent = load(path)
+        if agent.config.env:  # before anything is written
+            make_problem(agent.config.env, **agent.config.parameters)
+        if overwrite:
+            folder.take_over()
+        return _finish(agent, folder, options)
 
 
 def _free_folder(config: RunConfig) -> Path:

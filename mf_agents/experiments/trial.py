@@ -6,6 +6,7 @@ import json
 import re
 import time
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -13,6 +14,7 @@ import numpy as np
 
 import mf_envs
 from mf_agents.baselines.settings import DEFAULT_BUDGETS, agents_that_fill, default_settings
+from mf_agents.experiments import data_files
 from mf_agents.experiments.fingerprint import fingerprint
 from mf_agents.experiments.scheduling import warnings_as_notes
 from mf_agents.runs.config import RunConfig
@@ -64,9 +66,14 @@ def find_algorithm(name: str) -> Any:
 
 def run_trial(trial: Trial) -> dict[str, Any]:
     """Its results, with the code and the libraries that this process ran it on."""
+    data_files.watch_reads()
     for module in trial.imports:
         import_user_module(module)
     code = fingerprint(trial.env, trial.parameters, trial.algo, in_worker=True)
+    # A compiled reader opens its file unseen, but a keyword usually names it.
+    for value in vars(make_problem(trial.env, **trial.parameters)).values():
+        if isinstance(value, str | Path):
+            data_files.note_read(value)
     with warnings_as_notes() as warned:
         curve, notes = _play(trial)
     notes += warned
@@ -74,6 +81,7 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     return ({"planners_cohort": default_settings(trial.algo, "mfc").cohort_size} if is_handicapped else {}) | {
         "versions": library_versions(),
         "code": code,
+        "data": data_files.files_read() if code else {},
         "notes": [note for note in dict.fromkeys(notes) if note != NO_DENSITY],  # the table marks those rows
         "final": curve[-1],
         "curve": curve,

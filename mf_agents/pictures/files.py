@@ -1,5 +1,6 @@
 """An agent's pictures, as files in its folder."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,8 @@ from mf_agents.pictures.policy import policy_figure
 from mf_agents.pictures.rewards import reward_parts_figure
 from mf_agents.pictures.scene import Scene
 from mf_agents.pictures.views import Choice, Coordinates
-from mf_agents.runs.folder import FIGURES, RunFolder, replacing
+from mf_agents.runs.files import claim, write_bytes
+from mf_agents.runs.folder import FIGURES, RunFolder
 
 if TYPE_CHECKING:
     from mf_agents.agents.base import Agent
@@ -43,9 +45,13 @@ def save_all(
     coordinates: Coordinates = None,
     action: Choice | None = None,
     times: Sequence[float] | None = None,
+    overwrite: bool = False,
 ) -> list[Path]:
     """The first agent is the folder's own. Nothing is written until every picture is drawn."""
-    if len(agents) == 1 and agents[0].config.env is None:
+    has_problem = len(agents) > 1 or agents[0].config.env is not None
+    names = [name for name in FIGURES if name != PARAMETERS or getattr(agents[0], "parameters", None)]
+    claim((folder.path / f"{name}.{file_format}" for name in (names if has_problem else [DIAGNOSTICS])), overwrite)
+    if not has_problem:
         return _save(_curves(agents, None), folder, file_format)
     scene = Scene(agents, truth=True)
     played = {
@@ -68,7 +74,7 @@ def _save(figures: dict[str, Figure], folder: RunFolder, file_format: str) -> li
     saved = []
     for name, figure in figures.items():
         with folder.optional(f"{name}.{file_format}") as path, matplotlib.rc_context(_FOR_PRINT):
-            with replacing(path) as file:
-                figure.savefig(file, format=file_format, dpi=130 if file_format == "png" else 300)
+            figure.savefig(file := io.BytesIO(), format=file_format, dpi=130 if file_format == "png" else 300)
+            write_bytes(path, file.getvalue())
             saved.append(path)
     return saved

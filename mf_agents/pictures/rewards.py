@@ -8,7 +8,7 @@ from mf_agents.pictures.scene import Drawable, Member, Scene
 from mf_agents.pictures.sheet import add_legend, new_sheet, title_of
 from mf_envs.rendering.panel import plain
 from mf_envs.truth.rollouts import Rollouts
-from mf_envs.truth.scoring import mean_and_error
+from mf_envs.truth.sample import mean_and_error
 
 _BAR = 0.17  # inches
 

@@ -12,7 +12,7 @@ import numpy as np
 from mf_agents.pictures.sampling import Sample, sample_population
 from mf_envs.interface import OBJECTIVES, PolicyLike
 from mf_envs.problems.base import Problem
-from mf_envs.problems.identity import changed_keywords, plain_keywords
+from mf_envs.problems.keywords import changed_keywords, storable_keywords
 from mf_envs.registry import make_problem, resolve_id
 from mf_envs.rendering.panel import COLOUR
 from mf_envs.simulator import check_policy
@@ -103,7 +103,7 @@ class Scene:
     def _check_same_problem(self, member: Member) -> None:
         if member.env_id != self.env_id:
             raise ValueError(f"A picture shows one problem, not {self.env_id} and {member.env_id}. Draw them apart.")
-        if changes := changed_keywords(plain_keywords(self.problem), plain_keywords(member.problem)):
+        if changes := changed_keywords(storable_keywords(self.problem), storable_keywords(member.problem)):
             raise ValueError(f"A picture shows one problem, but these differ in {changes}. Draw them apart.")
 
     def _truths(self, present: set[str | None]) -> list[Member]:

@@ -14,8 +14,8 @@ from matplotlib.ticker import MaxNLocator
 from mf_agents.pictures.scene import Member, Scene
 from mf_agents.pictures.views import Facet
 from mf_envs.interface import Array
+from mf_envs.problems import keywords
 from mf_envs.problems.base import Problem
-from mf_envs.problems.identity import plain_keywords
 from mf_envs.rendering.panel import Panel, plain
 
 PANEL_WIDTH, PANEL_HEIGHT = 3.2, 2.8  # inches
@@ -43,11 +43,12 @@ class _Layout(ConstrainedLayoutEngine):
 
 def title_of(env_id: str, problem: Problem, what: str) -> list[str]:
     """A second line has the keywords that differ from the class's own, if they are short."""
-    defaults = {field.name: field.default for field in dataclasses.fields(problem)}
+    defaults = {field.name: keywords.plain(field.default) for field in dataclasses.fields(problem)}
+    values = {name: keywords.plain(value) for name, value in keywords.storable_keywords(problem).items()}
     changed = [
         f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
-        for name, value in plain_keywords(problem).items()
-        if len(str(value)) < 30 and repr(getattr(problem, name)) != repr(defaults[name]) and value != defaults[name]
+        for name, value in values.items()
+        if len(str(value)) < 30 and repr(value) != repr(defaults[name]) and value != defaults[name]
     ]
     return [f"{env_id}: {what}", *([", ".join(changed)] if changed else [])]
 

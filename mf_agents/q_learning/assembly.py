@@ -23,10 +23,15 @@ from mf_envs.interface import Objective, spawn_rng
 _PORTFOLIO_SIZES, _PORTFOLIO_LATE_SIZES = (0.3, 2, 0.5, 1, 1, 1), (0.1, 2 / 3, 0.25, 0.5, 0.5, 0.5)
 _PORTFOLIO_DECAYS, _PORTFOLIO_LATE_ROUND = (0.41, 0.31, 0.31, 0.31, 0.31, 0.31), 15_000
 _MAX_STEP = 0.25
+_NUMBERS_A_PAIR = 400  # of coordinates
 
 
 def check_size(task: Task, parts: Parts, settings: QSettings, policies: int) -> None:
-    """Refuse an estimate that would not fit, before any of it is allocated."""
+    """Refuse networks or an estimate that would not fit, before any of it is allocated."""
+    if parts.model == "neural":  # the optimiser keeps square matrices for each layer, and the step model keeps rows
+        coordinates = task.state_dim + task.action_dim
+        numbers = coordinates * (_NUMBERS_A_PAIR * coordinates + 100 * settings.width)
+        check_storage(f"A network on {coordinates:,} coordinates", numbers, "Take fewer coordinates, or lower width.")
     if parts.estimator in ("running-particles", "batch"):
         paths = settings.particles + settings.batch_period * (parts.estimator == "batch")
         rows = (task.record.steps + 1) * policies

@@ -11,6 +11,7 @@ from typing import Any
 import tomli_w
 
 from mf_envs.checks import as_choice, as_count, as_objective, check_keywords, read_float
+from mf_envs.problems.keywords import decoded, encoded
 
 ALGORITHMS = ("q", "ppo", "sac", "a2c", "td3")
 CUSTOM = "custom"  # stands for a user's own model, estimator or update
@@ -62,6 +63,7 @@ class RunConfig:
         timesteps = config.timesteps
         return dataclasses.replace(
             config,
+            parameters={name: decoded(value) for name, value in config.parameters.items()},
             algo=as_choice("algorithm", config.algo, ALGORITHMS),
             objective=as_objective(config.objective),
             seed=as_count("seed", config.seed, minimum=0, maximum=2**63 - 1),
@@ -69,7 +71,8 @@ class RunConfig:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        values = vars(self) | {"parameters": {name: encoded(value) for name, value in self.parameters.items()}}
+        return {name: value for name, value in values.items() if value is not None}
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.to_dict())

@@ -1,23 +1,20 @@
 """A run folder. Its checkpoint alone holds the whole run, and every file is replaced in one step."""
 
 import contextlib
-import csv
-import io
 import json
 import os
 import platform
-import shutil
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from filelock import FileLock, Timeout
-
+from mf_agents.common.errors import RunError
 from mf_agents.runs.checkpoint import read_state, write_state
 from mf_agents.runs.config import RunConfig
+from mf_agents.runs.files import claim, going_on_without, is_users, replacing, write_csv, write_json, write_text
+from mf_agents.runs.locks import locked
 from mf_agents.runs.migrations import FORMAT, migrated
-from mf_envs.checks import warn
 
 CHECKPOINT, MANIFEST, CONFIG, RESULT, CURVE = (
     "checkpoint.npz",
@@ -34,84 +31,12 @@ _OURS = (CHECKPOINT, MANIFEST, CONFIG, RESULT, CURVE, *(f"{name}.png" for name i
 _LIBRARIES = ("mean-field-q", "gymnasium", "numpy", "torch", "stable-baselines3")
 
 
-class RunError(ValueError):
-    """A run folder is missing, damaged, too new, in use, or another run's."""
-
-
 class RunRecord(NamedTuple):
     """All that an agent hands to its folder: `state` for the checkpoint, and `result` for people."""
 
     run_id: str
     state: dict[str, Any]
     result: dict[str, Any]
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """The old file stays whole until the new one is whole and on the disk."""
-    draft = path.with_name(f".{path.name}.draft")
-    try:
-        draft.unlink(missing_ok=True)
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, f"Could not write {path}: {error.strerror}. What was there is unchanged.") from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def going_on_without(path: Path, warned: set[Path] | None = None) -> Iterator[None]:
-    """A file that only repeats results must not cost them, as when a spreadsheet holds it open."""
-    try:
-        yield
-    except OSError as error:
-        if warned is None or path not in warned:
-            cause = os.strerror(error.errno) if error.errno else error
-            warn(
-                f"Could not write {path}: {cause}. It is missing or out of date, and the work goes on without it. "
-                "Close any program that holds it, or make it writable."
-            )
-        if warned is not None:
-            warned.add(path)
-
-
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
-        file.write(text.encode())
-
-
-def write_json(path: Path, value: Any) -> None:
-    write_text(path, json.dumps(value, indent=2) + "\n")
-
-
-def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
-    def inert(value: Any) -> Any:  # a spreadsheet would run text that begins like a formula
-        return "'" + value if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
-
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({name: inert(value) for name, value in row.items()} for row in rows)
-    write_text(path, text.getvalue())
-
-
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """The system frees the lock when its process ends, however that happens."""
-    if folder.exists() and not folder.is_dir():
-        raise RunError(f"{folder} is a file. Choose a folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = FileLock(folder / ".lock").acquire(blocking=False)
-    except Timeout:
-        raise RunError(f"Another process is writing {folder}. Wait for it, or choose another folder.") from None
-    with lock:
-        yield
 
 
 def library_versions() -> dict[str, str]:
@@ -137,14 +62,27 @@ class RunFolder:
             if self.is_taken() and self._owner() != run_id:
                 if not overwrite:
                     raise RunError(
-                        f"{self.path} already holds another run's files. Choose another folder, or replace them "
-                        "with --overwrite (overwrite=True)."
+                        f"{self.path} already holds another run's files, or files of their names. Choose another "
+                        "folder, or replace them with --overwrite (overwrite=True)."
                     )
-                for name in (RESULT, *(f"{figure}.{kind}" for figure in FIGURES for kind in FIGURE_FORMATS)):
-                    with self.optional(name) as path:
-                        path.unlink(missing_ok=True)
-                shutil.rmtree(self.path / TENSORBOARD, ignore_errors=True)
+                self._clear()
+            if overwrite:
+                self.take_over()
             yield
+
+    def take_over(self) -> None:
+        """Let training replace its files, whoever wrote or changed them."""
+        claim((self.path / name for name in _OURS if name != CHECKPOINT), overwrite=True)
+
+    def _clear(self) -> None:
+        """Remove what would show the last run beside this one's checkpoint."""
+        for name in (RESULT, *(f"{figure}.{kind}" for figure in FIGURES for kind in FIGURE_FORMATS)):
+            with self.optional(name) as path:
+                if not is_users(path):
+                    path.unlink(missing_ok=True)
+        with self.optional(TENSORBOARD) as path:
+            for events in path.glob("events.out.tfevents.*"):
+                events.unlink()
 
     @contextlib.contextmanager
     def optional(self, name: str) -> Iterator[Path]:
@@ -165,7 +103,7 @@ class RunFolder:
         with self.optional(MANIFEST) as path:
             write_json(path, header | {name: state[name] for name in ("run_id", "config")})
         with self.optional(CONFIG) as path:
-            write_text(path, RunConfig(**state["config"]).to_toml())
+            write_text(path, RunConfig.from_dict(state["config"]).to_toml())
         with self.optional(CURVE) as path:
             write_csv(path, state["history"])
         self.write_result(record.result)

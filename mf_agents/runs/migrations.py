@@ -1,6 +1,8 @@
 """From a run's state in an earlier format to today's. Each step works on arrays alone, so no later code changes it."""
 
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -84,3 +86,38 @@ def migrated(state: State) -> State:
     for step in _STEPS[state["format"] - 1 :]:
         state = step(state)
     return state | {"format": FORMAT}
+
+
+# Under the file that marks each kind of folder: how its other files began, before their digests were kept.
+_BEGINNINGS = {
+    "checkpoint.npz": {
+        "run.json": rb'\{\n  "format"',
+        "config.toml": rb"(env|algo) = ",
+        "result.json": rb'\{\n  "env"',
+        "curve.csv": rb"round,transitions,|\n",
+        "diagnostics.png": rb"\x89PNG.*Matplotlib",
+        "parameters.png": rb"\x89PNG.*Matplotlib",
+    },
+    "trials": {
+        "results.csv": rb"env,objective,algo,seed,",
+        "curves.csv": rb"env,objective,algo,seed,|\n",
+        "table.md": rb"Made by: mfq compare|### \S+-v\d",
+        "table.tex": rb"% Made by: mfq compare|\\begin\{table\}.*\\caption\{\S+-v\d",
+        "report.html": rb"<!doctype html>.*<title>Comparison</title>",
+    },
+    "crowd-no-control": {
+        "results.json": rb'[\[{]\s*[{\s]*"(command|experiment)"',
+        "tables.md": rb"### The portfolio's parameters",
+        "tables.tex": rb"\\begin\{table\}.*\\caption\{The portfolio",
+    },
+}
+
+
+def written_before_digests(folder: Path) -> list[Path]:
+    """The files that an earlier release wrote there, as far as their first bytes tell."""
+    found = []
+    for marker, beginnings in _BEGINNINGS.items():
+        for name, beginning in beginnings.items() if (folder / marker).exists() else ():
+            if (path := folder / name).is_file() and re.match(beginning, path.read_bytes()[:400], re.DOTALL):
+                found.append(path)
+    return found

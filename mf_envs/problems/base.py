@@ -5,7 +5,7 @@ import math
 import typing
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, Field, dataclass, fields
 from typing import Any, ClassVar
 
 import numpy as np
@@ -124,10 +124,8 @@ class Problem(ABC):
         return PublicRecord(self.horizon, self.steps, self.dt, self.discount, self.temperature, cohort_size)
 
     def __post_init__(self) -> None:
-        hints = _type_hints(type(self))
         for field in fields(self):
-            value = _as_type(field.name, getattr(self, field.name), hints.get(field.name))
-            object.__setattr__(self, field.name, value)
+            object.__setattr__(self, field.name, as_declared(type(self), field, getattr(self, field.name)))
         as_count("steps", self.steps, maximum=MAX_STEPS)
         for ancestor in type(self).__mro__:
             for name in vars(ancestor).get("positive", ()):
@@ -177,11 +175,24 @@ def _type_hints(problem_type: type) -> dict[str, Any]:
     return typing.get_type_hints(problem_type)
 
 
-def _as_type(name: str, value: Any, hint: Any) -> Any:
+def sequence_kind(problem_type: type, field: Field[Any]) -> type | None:
+    """`tuple` or `np.ndarray`, if the field's annotation or its default is one."""
+    hint = _type_hints(problem_type).get(field.name)
+    default = field.default if field.default_factory is MISSING else field.default_factory()
+    return next(
+        (kind for kind in (typing.get_origin(hint) or hint, type(default)) if kind in (tuple, np.ndarray)), None
+    )
+
+
+def as_declared(problem_type: type, field: Field[Any], value: Any) -> Any:
+    """Files and commands have only lists, so a list becomes the field's own kind of sequence."""
+    name, hint = field.name, _type_hints(problem_type).get(field.name)
     if hint is float:
         return as_number(name, value)
     if hint is int:
         return as_count(name, value, minimum=-(2**63))
     if typing.get_origin(hint) is tuple and set(typing.get_args(hint)) == {float}:
         return tuple(as_finite_array(name, value, (len(typing.get_args(hint)),)).tolist())
+    if isinstance(value, list) and (kind := sequence_kind(problem_type, field)):
+        return tuple(value) if kind is tuple else np.array(value)
     return value

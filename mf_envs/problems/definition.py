@@ -16,6 +16,16 @@ _TAKEN = (
     *("problem", "population", "population_size", "render_mode", "num_envs", "cohort_size", "num_agents"),
     *("max_episode_steps", "objective", "policy", "seed", "episodes", "timesteps", "progress_bar", "autoreset_mode"),
 )
+_LASTS = "Every episode lasts `steps` steps. To stop an agent, give it no drift, noise or reward from then on."
+GYMNASIUMS = {  # names from an environment, each with what to write in its place
+    "action_space": "Actions are continuous: set action_dim, and define action_limits().",
+    "observation_space": "An agent sees [t, x...]: set state_dim, and keep the states in range with confine().",
+    "reset": "Draw the first states in initial_states().",
+    "step": "Write a step as drift(), noise() and reward_rates(), and set their number with `steps`.",
+    "render": 'Pass render_mode="rgb_array" to gym.make.',
+    **dict.fromkeys(("observation", "observe", "get_obs"), "An agent sees its time and its whole state."),
+    **dict.fromkeys(("terminated", "truncated", "done", "is_done", "is_terminal", "is_terminated"), _LASTS),
+}
 _WORDS = {  # that people use for each hook
     "terminal_rewards": ("terminal", "final_reward", "final_cost"),
     "reward_rates": ("reward", "cost", "payoff", "utility"),
@@ -24,28 +34,26 @@ _WORDS = {  # that people use for each hook
 }
 
 
-def check_definition(problem: type[Problem]) -> list[str]:
-    """Raise on what is surely a slip, and return what may be one."""
+def check_definition(problem: type[Problem]) -> None:
     own = [ancestor for ancestor in problem.__mro__ if not _is_ours(ancestor)]
     for ancestor in own:
         _check_fields(problem, ancestor)
     used = {name for ancestor in own for value in vars(ancestor).values() for name in _names_in(value)}
-    doubts = [
-        doubt
-        for ancestor in own
-        for name, value in vars(ancestor).items()
-        if not (name.startswith("_") or name in used or hasattr(Problem, name))
-        if (doubt := _unused(problem, ancestor, name, value))
-    ]
+    for ancestor in own:
+        for name in {**vars(ancestor), **inspect.get_annotations(ancestor)}:
+            if not (name.startswith("_") or name in used or hasattr(Problem, name)):
+                _check_unused(problem, ancestor, name)
     if inspect.isabstract(problem):
         missing = ", ".join(sorted(problem.__abstractmethods__))
         raise DefinitionError(f"{problem.__name__} must define {missing}.")
-    return doubts + [
-        f"{problem.__name__}'s field {field.name} cannot be set everywhere, since gym.make, solve or evaluate takes "
-        "that keyword for itself. Rename the field."
-        for field in dataclasses.fields(problem)
-        if field.name in _TAKEN
-    ]
+    for field in dataclasses.fields(problem):
+        if field.name in _TAKEN:
+            raise DefinitionError(
+                f"{problem.__name__}'s field {field.name} could not be set, since gym.make, solve or evaluate takes "
+                "that keyword for itself. Rename the field."
+            )
+    for hook in HOOKS:
+        _check_arguments(problem, hook)
 
 
 class DefinitionError(TypeError, ValueError):
@@ -76,25 +84,44 @@ def _check_fields(problem: type[Problem], ancestor: type) -> None:
         )
 
 
-def _unused(problem: type[Problem], ancestor: type, name: str, value: Any) -> str | None:
-    """A doubt about a name that nothing in the class uses, if it looks meant for one that the library reads."""
-    where = f"{ancestor.__name__}.{name}"
-    if not callable(getattr(ancestor, name)):
+def _check_unused(problem: type[Problem], ancestor: type, name: str) -> None:
+    """Refuse a name that nothing in the class uses, if it looks meant for the library to read."""
+    where, if_own = f"{ancestor.__name__}.{name}", f"If {name} is your own, begin its name with an underscore."
+    if name in GYMNASIUMS:
+        raise DefinitionError(f"{where} is ignored, since a Problem is no gym.Env. {GYMNASIUMS[name]} {if_own}")
+    if not callable(getattr(ancestor, name, None)):
         inherited = [*(field.name for field in dataclasses.fields(Problem)), "state_dim", "action_dim"]
         meant = _misspelt(name, inherited)
         if meant and meant not in vars(ancestor):
-            return f"Nothing in the class uses {where}, and {meant} keeps its default. Did you mean {meant}?"
-        return None
+            raise DefinitionError(
+                f"Nothing in the class uses {where}, and {meant} keeps its default. Did you mean {meant}? {if_own}"
+            )
+        return
     left = [hook for hook in HOOKS if getattr(problem, hook) is getattr(Problem, hook)]
     misspelt = _misspelt(name, list(HOOKS))
     meant = misspelt or next((hook for hook, words in _WORDS.items() if any(w in name.lower() for w in words)), None)
-    if not meant or not (meant in left or (misspelt and misspelt not in vars(ancestor))):
-        return None
-    arguments = ", ".join(inspect.signature(getattr(Problem, meant)).parameters)
-    message = f"{where} is never called. The hook is named {meant}: write `def {meant}({arguments})`."
-    if misspelt in left:
-        raise DefinitionError(message)
-    return message + f" If {name} is a helper of your own, begin its name with an underscore."
+    if meant and (meant in left or (misspelt and misspelt not in vars(ancestor))):
+        raise DefinitionError(f"{where} is never called. The hook is named {meant}: write {_header(meant)}. {if_own}")
+
+
+def _check_arguments(problem: type[Problem], hook: str) -> None:
+    method, wanted = inspect.getattr_static(problem, hook), list(inspect.signature(getattr(Problem, hook)).parameters)
+    if not inspect.isfunction(method):  # such as the limits themselves, in the method's place
+        return
+    try:
+        given = list(inspect.signature(method).bind(*wanted).arguments)
+    except TypeError:
+        given = []
+    if not given or any(name in wanted and name != meant for name, meant in zip(given, wanted, strict=False)):
+        fixed = " The limits are the same in every state: clip the action in drift and the rewards for ones that vary."
+        raise DefinitionError(
+            f"{problem.__name__}.{hook} takes ({', '.join(inspect.signature(method).parameters)}). Write "
+            f"{_header(hook)}.{fixed * (hook == 'action_limits')}"
+        )
+
+
+def _header(hook: str) -> str:
+    return f"`def {hook}({', '.join(inspect.signature(getattr(Problem, hook)).parameters)})`"
 
 
 def _misspelt(name: str, valid: list[str]) -> str | None:

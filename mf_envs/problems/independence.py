@@ -1,12 +1,10 @@
 """Hooks that tie one row to another, or draw from anywhere but `rng`. Either makes results depend on the batch."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from mf_envs.checks import warn
 from mf_envs.interface import Array, read_only
 from mf_envs.populations import Cohorts
 from mf_envs.problems.base import Problem
@@ -14,23 +12,6 @@ from mf_envs.problems.probing import Moment, as_far_as_it_goes, moments_of
 
 _COHORT, _COPIES, _SEEDS = 13, 256, 16
 _Hook = Callable[[Moment, np.random.Generator], Array]
-
-
-def warn_of_ties(problem: Problem) -> None:
-    """One cohort that is played by itself may still come out right, so these are not refused."""
-    try:
-        hash(problem)
-    except TypeError:  # a field is an array
-        slips = find_ties(problem)
-    else:
-        slips = _known_ties(problem)
-    for slip in slips:
-        warn(slip)
-
-
-@functools.lru_cache(maxsize=32)
-def _known_ties(problem: Problem) -> list[str]:
-    return find_ties(problem)
 
 
 def find_ties(problem: Problem) -> list[str]:

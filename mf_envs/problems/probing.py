@@ -1,30 +1,24 @@
 """Slips in what a problem's hooks do, found by calling them once when the problem is made, and never in a step."""
 
 import contextlib
-import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mf_envs.checks import warn
-from mf_envs.interface import Array, read_only
+from mf_envs.interface import Array, read_only, to_array
 from mf_envs.populations import Cohorts, Paths, Recorded
 from mf_envs.problems.base import Problem
+from mf_envs.problems.definition import GYMNASIUMS
 from mf_envs.problems.faults import explain_write
 from mf_envs.problems.layout import action_names, idle_actions, limits_of, state_names
+from mf_envs.problems.times import step_times
 
 _AGENTS, _MOMENTS = 32, 64
 _SHAKEN_AGENTS, _COPIES = 4, 128
 _SURPRISE = 25.0  # independent noise fails a test with a chance below exp(-25)
-
-
-class _Slip(NamedTuple):
-    """A fault that shows only among several agents. `moves` says that it changes their paths."""
-
-    message: str
-    moves: bool
 
 
 class Moment(NamedTuple):
@@ -35,7 +29,8 @@ class Moment(NamedTuple):
 
 def check_shapes(problem: Problem, count: int | None = None) -> None:
     """Call each function once, since a wrong shape would otherwise broadcast silently."""
-    count, rng = count or problem.state_dim + problem.action_dim + 1, np.random.default_rng(0)
+    count = count or min({3, 5, 7} - {problem.state_dim, problem.action_dim})
+    rng = np.random.default_rng(0)
 
     def expect(what: str, value: Any, shape: tuple[int, ...]) -> None:
         if np.shape(value) != shape:
@@ -58,6 +53,7 @@ def check_shapes(problem: Problem, count: int | None = None) -> None:
     except ValueError as error:
         explain_write(problem, error)
         raise
+    _check_spaces(problem)
     for hook in ("drift", "noise"):
         expect(f"{hook}()", results.pop(hook), states.shape)
     for hook, parts in results.items():
@@ -69,18 +65,13 @@ def check_shapes(problem: Problem, count: int | None = None) -> None:
         raise ValueError(f"{type(problem).__name__} sets dt, which must be horizon / steps. Set steps instead.")
 
 
-def check_among_others(problem: Problem, alone: bool = False, hidden_agents: bool = False) -> None:
-    """Refuse hooks that go wrong when they get several agents at once. One agent `alone` is only warned."""
-    try:
-        hash(problem)
-    except TypeError:  # a field is an array
-        slips = _find_slips.__wrapped__(problem)
-    else:
-        slips = _find_slips(problem)
-    for slip in slips:
-        if not alone or (hidden_agents and slip.moves):
-            raise ValueError(slip.message)
-        warn(f"{slip.message} Until then only gym.make's single agent can play it.")
+def _check_spaces(problem: Problem) -> None:
+    """A class may keep a Gymnasium space for its own use, but no view reads it."""
+    given = getattr(problem, "action_space", None)
+    if hasattr(given, "contains"):
+        ends = [getattr(given, end, np.nan) for end in ("low", "high")]
+        if np.shape(ends) != (2, problem.action_dim) or not np.allclose(ends, limits_of(problem)):
+            raise ValueError(f"{type(problem).__name__}.action_space is ignored. {GYMNASIUMS['action_space']}")
 
 
 def behaviour(problem: Problem) -> list[float]:
@@ -93,10 +84,22 @@ def behaviour(problem: Problem) -> list[float]:
                 rewards = (sum(results[hook].values()) for hook in ("reward_rates", "terminal_rewards"))
                 rows = moment.states @ np.linspace(1, 2, problem.state_dim), *rewards
                 sums += [np.nan_to_num(weights * row, posinf=0, neginf=0).sum() for row in rows]
-        return sums.tolist()
+        return sums.tolist() + _figures_of_draws(problem)
 
     first = figures()
     return first if first == figures() else []  # randomness that is not rng's leaves nothing to compare
+
+
+def _figures_of_draws(problem: Problem) -> list[float]:
+    """So many draws that they meet every row of a table that is resampled."""
+    count, rng, sums = 2**17 // problem.state_dim, np.random.default_rng(0), np.zeros(2)
+    with as_far_as_it_goes():
+        states = np.array(problem.confine(np.array(problem.initial_states(count, rng), np.float64)), np.float64)
+        sums[0] = np.abs(states).mean()
+        actions = np.broadcast_to([0.3, 0.7] @ limits_of(problem), (count, problem.action_dim))
+        others = Recorded(Paths(states[None, None, :2], actions[None, None, :2]), 0, states)
+        sums[1] = np.abs(problem.noise(step_times(problem)[0], read_only(states), actions, others, rng)).mean()
+    return np.nan_to_num(sums, posinf=0).tolist()
 
 
 def moments_of(problem: Problem) -> list[Moment]:
@@ -109,8 +112,9 @@ def moments_of(problem: Problem) -> list[Moment]:
 
 
 def same_behaviour(first: list[float], second: list[float]) -> bool:
-    """With room for another processor's digits."""
-    return len(first) == len(second) and bool(np.allclose(first, second, rtol=1e-6, atol=1e-9))
+    """With room for another processor's digits. A stored one may hold only the first figures."""
+    shared = min(len(first), len(second))
+    return bool(first) == bool(second) and bool(np.allclose(first[:shared], second[:shared], rtol=1e-6, atol=1e-9))
 
 
 @contextlib.contextmanager
@@ -140,8 +144,8 @@ class _Shared(Recorded):
         self._rows = moment[1:]
 
     def average(self, function: Callable[[Array, Array], Array]) -> Array:
-        plain, again = (np.asarray(function(*self._rows)) + 0.0 for _ in range(2))
-        turned = function(*(read_only(np.roll(rows, 1, axis=0)) for rows in self._rows))
+        plain, again = (to_array(function(*self._rows)) + 0.0 for _ in range(2))
+        turned = to_array(function(*(read_only(np.roll(rows, 1, axis=0)) for rows in self._rows)))
         if np.array_equal(plain, again, equal_nan=True):
             room = 1e-5 * np.abs(plain[np.isfinite(plain)]).max(initial=0)
             self.pairs_rows |= not np.allclose(turned, np.roll(plain, 1, axis=0), 0, room, equal_nan=True)
@@ -156,7 +160,7 @@ def _play(problem: Problem) -> Iterator[tuple[Moment, str | None, dict[str, Any]
     for step in np.linspace(0, problem.steps - 1, min(max(problem.steps, 2), _MOMENTS)).round():
         actions = rng.uniform(-0.1, 0.1, (_AGENTS, problem.action_dim)) * ((high - low) / 2) + (high + low) / 2
         states = np.array(problem.confine(states), np.float64)
-        moment = Moment(float(step) * problem.dt, read_only(states), read_only(actions))
+        moment = Moment(step_times(problem)[int(step)], read_only(states), read_only(actions))
         population, results, culprit = _Shared(moment), {}, None
         for hook, result in _call_hooks(problem, moment, population, rng):
             results[hook], culprit = result, culprit or (hook if population.pairs_rows else None)
@@ -164,31 +168,29 @@ def _play(problem: Problem) -> Iterator[tuple[Moment, str | None, dict[str, Any]
         states = states + results["drift"] * problem.dt + results["noise"]
 
 
-@functools.lru_cache(maxsize=32)
-def _find_slips(problem: Problem) -> list[_Slip]:
+def find_slips(problem: Problem) -> list[str]:
+    """Those of hooks that go wrong when they get several agents at once."""
     name, moments, slips = type(problem).__name__, [], {}
     with as_far_as_it_goes():
         for moment, hook, _ in _play(problem):
             moments.append(moment)
             if hook:
-                slips[hook] = _Slip(
+                slips[hook] = (
                     f"{name}.{hook} gives population.average a function that uses the agents' own arrays, such as "
                     "`states`. That pairs each agent with itself, and not with the others. The function must depend "
                     "on its two arguments alone: take what is the agent's own outside the average, or use "
-                    "population.pairwise(lambda own, other: ...).",
-                    hook in ("drift", "noise"),
+                    "population.pairwise(lambda own, other: ...)."
                 )
     rng, draws = np.random.default_rng(1), {"initial_states": _starts}
     if moments and type(problem).noise is not Problem.noise:
         draws["noise"] = _shocks
     for hook, pairs in draws.items():
         with as_far_as_it_goes():
-            if _share_a_draw(pairs(problem, moments, rng)):
-                slips[f"common {hook}"] = _Slip(
+            if _share_a_draw(itertools.islice(pairs(problem, moments, rng), 8 + 40_000 // problem.state_dim)):
+                slips[f"common {hook}"] = (
                     f"{name}.{hook} gives many agents the same random draw. That is common noise, which is not "
                     "supported: scores and their errors would be false. Draw for each agent, as in "
-                    "rng.standard_normal(states.shape) or rng.normal(0, 1, (count, 1)).",
-                    True,
+                    "rng.standard_normal(states.shape) or rng.normal(0, 1, (count, 1))."
                 )
     return list(slips.values())
 

@@ -9,13 +9,11 @@ import math
 import numpy as np
 
 from mf_envs.interface import Array, PolicyLike
-from mf_envs.pairs import PairFunction, pair_means
+from mf_envs.pairs import PARTNERS, PairFunction, pair_means
 from mf_envs.populations import Paths, Population, Recorded
 from mf_envs.problems.base import Problem
 from mf_envs.simulator import Outcome, PopulationSource, Simulator, total
 from mf_envs.truth.draws import SLOTS, QuantileGenerator, even_levels
-
-_PARTNERS = 128  # for each coordinate of the state, whom an agent meets in a running `pairwise`
 
 
 class BalancedDraws(QuantileGenerator):
@@ -60,37 +58,38 @@ def _inverse(orders: Array) -> Array:
 class _OtherHalf(Recorded):
     """Leaving one agent out of a balanced block would bias it, so each of two blocks meets the other."""
 
-    def __init__(self, states: Array, actions: Array, ranks: Array | None, rng: np.random.Generator) -> None:
+    def __init__(self, states: Array, actions: Array, ranks: Array | None, source: "_Halves") -> None:
         halves = (rows.reshape(1, 2, -1, rows.shape[1])[:, ::-1] for rows in (states, actions))
         super().__init__(Paths(*halves), 0, states)
-        self._ranks, self._rng = ranks, rng
+        self._ranks, self._source = ranks, source
 
     def pairwise(self, function: PairFunction) -> Array:
         size, dim = len(self._states) // 2, self._states.shape[1]
-        stride = math.gcd(size, max(size // (_PARTNERS * dim), 1))
+        stride = math.gcd(size, max(size // (self._source.partners * dim), 1))
         if self._ranks is None or stride == 1:
             return super().pairwise(function)
         # One of every few ranks makes a balanced block too, and far fewer pairs.
         runs = (_inverse(self._ranks) + np.array([[0], [size]])).reshape(2, -1, stride)
-        rows = self._rng.permuted(runs, axis=2).swapaxes(1, 2)
+        rows = self._source.rng.permuted(runs, axis=2).swapaxes(1, 2)
         partners = rows[::-1]
         means = pair_means(function, *(self._states[which.reshape(2 * stride, -1)] for which in (rows, partners)))
         return means[np.argsort(rows.ravel())]
 
 
 class _Halves(PopulationSource):
-    def __init__(self, steps: int) -> None:
+    def __init__(self, steps: int, partners: int) -> None:
+        self.partners = partners
         self._steps, self.ranks, self.rng = steps, np.empty(0), np.random.default_rng(0)
 
     def at(self, step: int, states: Array, actions: Array) -> Population:
-        return _OtherHalf(states, actions, self.ranks if step < self._steps else None, self.rng)
+        return _OtherHalf(states, actions, self.ranks if step < self._steps else None, self)
 
 
 class BalancedSimulator(Simulator):
     """One group of an even `count` of agents. The policy draws from the same generator as the problem."""
 
-    def __init__(self, problem: Problem, count: int, rewards: bool = True) -> None:
-        self._halves = _Halves(problem.steps)
+    def __init__(self, problem: Problem, count: int, rewards: bool = True, partners: int = PARTNERS) -> None:
+        self._halves = _Halves(problem.steps, partners)
         super().__init__(problem, count, self._halves, total if rewards else None)
 
     def reset(self, rng: np.random.Generator, forget: bool = False) -> None:

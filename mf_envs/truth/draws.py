@@ -5,59 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from mf_envs.interface import Array
+from mf_envs.truth.quantiles import QUANTILES, parameter_names
 
 SLOTS = 32  # the most draws for one agent, in one step, that get levels
 _BITS = 30
 
 
-def _poisson(levels: Array, lam: Any = 1.0) -> Array:
-    if np.max(lam, initial=0) > 50:
-        return stats.poisson.ppf(levels, lam).astype(np.int64)
-    chance = np.exp(-np.asarray(lam, np.float64))
-    left, counts, count = levels - chance, np.zeros(np.broadcast(levels, lam).shape, np.int64), 0
-    while (more := left > 1e-13).any():
-        count += 1
-        counts += more
-        chance = chance * lam / count
-        left = left - chance
-    return counts
-
-
-def _binomial(levels: Array, n: Any, p: Any) -> Array:
-    return (levels > 1 - np.asarray(p) if np.all(np.equal(n, 1)) else stats.binom.ppf(levels, n, p)).astype(np.int64)
-
-
-def _integers(levels: Array, low: Any, high: Any = None, *, endpoint: bool = False) -> Array:
-    low, high = (0, low) if high is None else (low, high)
-    return low + (levels * (np.subtract(high, low) + endpoint)).astype(np.int64)
-
-
-# By the names of NumPy's methods, and with their parameters.
-QUANTILES: dict[str, Callable[..., Array]] = {
-    "random": lambda u: u,
-    "uniform": lambda u, low=0.0, high=1.0: low + np.subtract(high, low) * u,
-    "standard_normal": lambda u: special.ndtri(u),
-    "normal": lambda u, loc=0.0, scale=1.0: loc + scale * special.ndtri(u),
-    "lognormal": lambda u, mean=0.0, sigma=1.0: np.exp(mean + sigma * special.ndtri(u)),
-    "standard_exponential": lambda u: -np.log1p(-u),
-    "exponential": lambda u, scale=1.0: scale * -np.log1p(-u),
-    "laplace": lambda u, loc=0.0, scale=1.0: loc + scale * np.where(u < 0.5, np.log(2 * u), -np.log(2 - 2 * u)),
-    "logistic": lambda u, loc=0.0, scale=1.0: loc + scale * special.logit(u),
-    "standard_t": lambda u, df: special.stdtrit(df, u),
-    "standard_gamma": lambda u, shape: special.gammaincinv(shape, u),
-    "gamma": lambda u, shape, scale=1.0: scale * special.gammaincinv(shape, u),
-    "beta": lambda u, a, b: special.betaincinv(a, b, u),
-    "poisson": _poisson,
-    "binomial": _binomial,
-    "integers": _integers,
-}
-
-
 class QuantileGenerator(np.random.Generator):
-    """Any draw for which `levels` has none is an ordinary one."""
+    """Any draw for which `levels` has none is an ordinary one. A law of several numbers is drawn one at a time."""
 
     def __init__(self, seed: Any) -> None:
         super().__init__(np.random.SFC64(seed))
@@ -66,40 +24,78 @@ class QuantileGenerator(np.random.Generator):
         """Numbers in (0, 1) that broadcast to `shape`."""
         raise NotImplementedError
 
-    def draw(self, name: str, shape: tuple[int, ...], *parameters: Any, **options: Any) -> Array | None:
+    def draw(self, law: str, shape: tuple[int, ...], parameters: dict[str, Any]) -> Array | None:
         levels = self.levels(shape)
-        return None if levels is None else QUANTILES[name](levels, *parameters, **options)
+        return None if levels is None else QUANTILES[law](levels, **parameters)
+
+    def spawn(self, n_children: int) -> list[Any]:
+        return [self] * n_children  # its draws are independent of each other already
 
     def choice(self, a: Any, size: Any = None, replace: bool = True, p: Any = None, *rest: Any, **more: Any) -> Any:
-        # In order, a table of values is a quantile function. NumPy then draws its index with the methods above.
+        # In order, a table of values is a quantile function. NumPy then draws its index with the methods below.
         if p is None and np.ndim(a) == 1 and np.asarray(a).dtype.kind in "fiu":
             a = np.sort(a)
         return super().choice(a, size, replace, p, *rest, **more)
 
+    def dirichlet(self, alpha: Any, size: Any = None) -> Array:
+        left, shares = np.ones(_as_shape(size)), []
+        for index, own in enumerate(alpha):
+            rest = np.sum(alpha[index + 1 :])
+            shares.append(left * (self.beta(own, rest, size) if own and rest else bool(own)))
+            left = left - shares[-1]
+        return np.stack(shares, axis=-1)
 
-def _by_quantile(name: str) -> Callable[..., Any]:
-    plain, count = getattr(np.random.Generator, name), QUANTILES[name].__code__.co_argcount - 1
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Array:
+        chances = np.moveaxis(np.asarray(pvals, np.float64), -1, 0)
+        shape = np.broadcast_shapes(np.shape(n), chances.shape[1:], _as_shape(size))
+        left, rest, counts = np.broadcast_to(n, shape), 1.0, []
+        for chance in chances[:-1]:
+            counts.append(self.binomial(left, np.clip(chance / np.maximum(rest, 1e-300), 0, 1), shape))
+            left, rest = left - counts[-1], rest - chance
+        return np.stack([*counts, left], axis=-1)
 
-    def method(self: QuantileGenerator, *arguments: Any, **keywords: Any) -> Any:
-        options = dict(zip(("size", "dtype"), arguments[count:], strict=False)) | keywords
-        size, dtype, parameters = options.pop("size", None), options.pop("dtype", None), arguments[:count]
+    def multivariate_hypergeometric(self, colors: Any, nsample: Any, size: Any = None, method: str = "") -> Array:
+        left, counts = np.full(_as_shape(size), nsample), []
+        for index, own in enumerate(colors[:-1]):
+            counts.append(self.hypergeometric(own, np.sum(colors[index + 1 :]), left, size))
+            left = left - counts[-1]
+        return np.stack([*counts, left], axis=-1)
+
+
+def _as_shape(size: Any) -> tuple[int, ...]:
+    return () if size is None else tuple(size) if np.iterable(size) else (int(size),)
+
+
+def _by_quantile(law: str) -> Callable[..., Any]:
+    plain = getattr(np.random.Generator, law)
+    last = {"integers": ("endpoint",), "standard_exponential": ("method", "out")}.get(law, ("out",))
+    names = (*parameter_names(law), "size", "dtype", *last)
+
+    def method(self: QuantileGenerator, /, *arguments: Any, **keywords: Any) -> Any:
+        given = dict(zip(names, arguments, strict=False)) | keywords
+        size, dtype, out, _ = (given.pop(name, None) for name in ("size", "dtype", "out", "method"))
+        given = {
+            name: value if value is None or np.isscalar(value) else np.asarray(value) for name, value in given.items()
+        }
         if size is None:
-            size = np.broadcast_shapes(*map(np.shape, (*parameters, *options.values())))
-        shape, values = tuple(size) if np.iterable(size) else (int(size),), None
-        if len(arguments) <= count + 2 and not options.keys() & {"out", "method"}:
-            values = self.draw(name, shape, *parameters, **options)
+            size = np.broadcast_shapes(*map(np.shape, (*given.values(), out)))
+        shape = _as_shape(size)
+        values = self.draw(law, shape, given)
         if values is None:
             return plain(self, *arguments, **keywords)
-        return np.array(np.broadcast_to(values, shape, subok=True), dtype, order="C", subok=True)
+        if out is None:
+            return np.array(np.broadcast_to(values, shape, subok=True), dtype, order="C", subok=True)
+        out[...] = values
+        return out
 
     return method
 
 
-for _name in QUANTILES:
-    setattr(QuantileGenerator, _name, _by_quantile(_name))
+for _law in QUANTILES:
+    setattr(QuantileGenerator, _law, _by_quantile(_law))
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def _sobol(power: int) -> Array:
     return (stats.qmc.Sobol(SLOTS, scramble=False).random_base2(power).T * 2**_BITS).astype(np.int32, order="C")
 

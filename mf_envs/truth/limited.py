@@ -5,10 +5,18 @@ import functools
 
 import numpy as np
 
-from mf_envs.interface import OBJECTIVES, Array, Objective
+from mf_envs.interface import OBJECTIVES, Array, Objective, PolicyLike
 from mf_envs.problems.base import Problem
 from mf_envs.simulator import PopulationSource
-from mf_envs.truth.solution import BestRewards, LimitsCutInError, NoSolutionError, Sampling, Solution, Solver
+from mf_envs.truth.solution import (
+    BestRewards,
+    LimitsCutInError,
+    LocalSolver,
+    NoSolutionError,
+    Sampling,
+    Solution,
+    Solver,
+)
 
 
 class ExactWithinLimits:
@@ -47,8 +55,18 @@ class ExactWithinLimits:
         flow = solution.flow
         means = np.column_stack([flow.mean_states, np.pad(flow.mean_actions, ((0, 1), (0, 0)))])
         best = self.best_rewards(means[None])
-        gain, notes = max(float(best.values[0]) - solution.reward, 0.0), (best.caveat,) if best.caveat else ()
-        return dataclasses.replace(solution, exploitability=gain, exploitability_error=best.error, notes=notes)
+        if best.ignores_limits:
+            return solution
+        gain = max(float(best.values[0]) - solution.reward, 0.0)
+        return dataclasses.replace(solution, exploitability=gain, exploitability_error=best.error, notes=())
+
+    def others(self, objective: Objective, progress_bar: bool = False) -> list[Solution]:
+        solver = self._solvers[objective]
+        return solver.others(objective, progress_bar) if isinstance(solver, LocalSolver) else []
+
+    def restarted(self, policy: PolicyLike) -> Solution:
+        solver = self._solvers["mfc"]
+        return solver.restarted(policy) if isinstance(solver, LocalSolver) else self.solve("mfc")
 
     def population_source(self, objective: Objective) -> PopulationSource:
         return self._solvers[objective].population_source(objective)
@@ -58,7 +76,7 @@ class ExactWithinLimits:
 
     def best_rewards(self, summaries: Array) -> BestRewards:
         unlimited = self._exact.best_rewards(summaries)
-        if not unlimited.caveat:
+        if not unlimited.ignores_limits:
             return unlimited
         try:
             return self._general.best_rewards(summaries[:, :, None])

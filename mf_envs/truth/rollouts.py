@@ -7,9 +7,12 @@ import numpy as np
 
 from mf_envs.clipping import at_limits, without_clipped_entropy
 from mf_envs.interface import Array, PolicyLike
+from mf_envs.pairs import PARTNERS
 from mf_envs.problems.base import Problem
 from mf_envs.simulator import OwnCohort, Simulator
 from mf_envs.truth.statistics import final_figures
+
+_NEAR = 0.01  # of the range: an action this close to a limit is at it
 
 
 @dataclass
@@ -26,15 +29,25 @@ class Rollouts:
     summarise: Callable[[Array, Array], Array] | None = None
     balanced: bool = False
     ignores_clipping: bool = False
+    partners: int = PARTNERS
     parts: dict[str, Array] = field(default_factory=dict)
     statistics: dict[str, Array] = field(default_factory=dict)
     summaries: list[Array] = field(default_factory=list)
     clipped: int = 0
+    near_limits: int = 0
     groups: int = 0
 
     @property
     def rewards(self) -> Array:
         return sum(self.parts.values(), np.zeros(self.groups))
+
+    @property
+    def has_density(self) -> bool:
+        return "entropy" in self.parts
+
+    @property
+    def share_at_limits(self) -> float:
+        return self.near_limits / (self.groups * self.group_size * self.problem.steps)
 
     def play(self, groups: int, seed: int) -> None:
         """Add groups, one at a time if they are balanced. Two policies that get the same seed meet the same noise."""
@@ -42,7 +55,7 @@ class Rollouts:
         simulator.reset(np.random.default_rng([seed, 0]))
         rng = np.random.Generator(np.random.SFC64([seed, 1]))
         parts: dict[str, Array] = {}
-        summaries = []
+        summaries, nearly = [], simulator.limits + _NEAR * (simulator.limits[::-1] - simulator.limits)
 
         def grouped(values: Array) -> Array:
             return values.reshape(groups, self.group_size, *values.shape[1:])
@@ -62,6 +75,7 @@ class Rollouts:
                     log_probs = without_clipped_entropy(outcome.actions, log_probs, *simulator.limits)
                 add({"entropy": log_probs}, -problem.temperature * weight * problem.dt)
             self.clipped += clipped
+            self.near_limits += int(np.count_nonzero(at_limits(outcome.actions, *nearly)))
             if self.summarise:
                 summaries.append(self.summarise(grouped(states), grouped(outcome.actions)))
         final = simulator.states
@@ -78,7 +92,7 @@ class Rollouts:
             return Simulator(self.problem, groups * self.group_size, OwnCohort(self.cohort_size))
         from mf_envs.truth.balanced import BalancedSimulator
 
-        return BalancedSimulator(self.problem, self.group_size)
+        return BalancedSimulator(self.problem, self.group_size, partners=self.partners)
 
 
 def _extend(kept: dict[str, Array], new: dict[str, Array]) -> None:

@@ -1,6 +1,5 @@
 """The score of any policy: its reward, its regret and its exploitability."""
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -10,23 +9,31 @@ from typing import Any
 import numpy as np
 
 from mf_envs.checks import MAX_AGENTS, MAX_EPISODES, as_count, warn
-from mf_envs.interface import Array, PolicyLike, spawn_rng
+from mf_envs.interface import PolicyLike, spawn_rng
 from mf_envs.problems.base import Problem
+from mf_envs.problems.identity import is_built_in
 from mf_envs.registry import make_problem, resolve_id
 from mf_envs.simulator import check_policy
 from mf_envs.truth.rollouts import Rollouts
-from mf_envs.truth.solution import BestRewards, NoSolutionError, Sampling, Solution, Solver
-from mf_envs.truth.solving import solver_for
-from mf_envs.truth.statistics import reported
+from mf_envs.truth.sample import GROUPS, Sample, Shape, mean_and_error
+from mf_envs.truth.solution import (
+    LIMITED_RESPONSE,
+    BestRewards,
+    LocalSolver,
+    NoSolutionError,
+    Sampling,
+    Solution,
+    Solver,
+)
+from mf_envs.truth.solving import solver_for, unchosen_limit
+from mf_envs.truth.statistics import reported_means
 
 NO_DENSITY = (
     "The policy has no density, so its reward has no entropy bonus. The solutions' rewards have one, and pay for "
     "exploring, so regret and exploitability can be slightly negative."
 )
-_GROUPS = 32
-_MAX_GROUPS = 192
-_AGENTS_AT_ONCE = 16_384
-_TRIAL_AGENTS = 64
+_FEWEST_GROUPS, _MAX_GROUPS = 8, 192
+_SMALLEST_GROUP, _SMALLEST_GENERAL_GROUP = 64, 512
 _CHANCE = 4  # standard errors
 _WITHOUT_SOLVER = Sampling(1024, math.inf, 0)
 
@@ -38,7 +45,7 @@ class Score:
     reward: float
     """The mean discounted reward, with the entropy bonus if the policy has a density."""
     stderr: float
-    """The standard error of `reward`, and so of `regret`."""
+    """The standard error of `reward`, and so of `regret`. It includes any bias from the size of the cohorts."""
     regret: float | None
     """The planner's optimum less `reward`. It is None where it is unknown, and `notes` say why."""
     exploitability: float | None
@@ -78,22 +85,30 @@ def evaluate(
         env_id: The problem's id. `module:id` or `path.py:id` imports that first.
         policy: A `Policy`, such as an agent, or a function from observations `[N, 1 + d]` to actions `[N, d_a]`.
         seed: That of the noise. None draws a fresh one.
-        cohort_size: Play the game of this many players, in place of a large population.
-        episodes: Fix the size of the sample, which otherwise grows until the error is small.
+        cohort_size: Play the game of this many players, in place of a large population. It gives the reward alone.
+        episodes: The least size of the sample. By default it grows until the error is small.
         parameters: The problem's keywords.
     """
     from threadpoolctl import threadpool_limits
 
     problem = make_problem(env_id, **parameters)
     check_policy(policy)
-    rng = spawn_rng(None if seed is None else as_count("seed", seed, minimum=0), "evaluation")
+    seed = None if seed is None else as_count("seed", seed, minimum=0)
     if cohort_size is not None:
         cohort_size = as_count("cohort_size", cohort_size, minimum=2, maximum=MAX_AGENTS)
     if episodes is not None:
-        episodes = as_count("episodes", episodes, minimum=2 * _GROUPS, maximum=MAX_EPISODES)
+        episodes = as_count("episodes", episodes, minimum=2 * GROUPS, maximum=MAX_EPISODES)
     caveats = warn_of_caveats(policy, env_id, problem)
     with threadpool_limits(1):  # the matrices are small, and threads only get in each other's way
-        return _Scoring(problem, policy, cohort_size, episodes, caveats).run(rng)
+        scoring = _Scoring(problem, policy, cohort_size, episodes, seed)
+        score = scoring.run()
+    shares = {
+        "the policy": 0 if is_built_in(problem) else scoring.share_at_limits,  # those limits suit their problems
+        "the optimum": scoring.optimum.share_at_limits if scoring.optimum else 0,
+    }
+    whose = max(shares, key=shares.__getitem__)
+    caveats += unchosen_limit(env_id, problem, parameters, whose, shares[whose])
+    return dataclasses.replace(score, notes=(*caveats, *score.notes))
 
 
 def warn_of_caveats(policy: PolicyLike, env_id: str, problem: Problem) -> list[str]:
@@ -106,147 +121,186 @@ def warn_of_caveats(policy: PolicyLike, env_id: str, problem: Problem) -> list[s
 
 class _Scoring:
     def __init__(
-        self, problem: Problem, policy: PolicyLike, cohort_size: int | None, episodes: int | None, caveats: list[str]
+        self, problem: Problem, policy: PolicyLike, cohort_size: int | None, episodes: int | None, seed: int | None
     ) -> None:
-        self._problem, self._episodes, self._notes = problem, episodes, list(caveats)
+        self._problem, self._policy, self._players, self._episodes = problem, policy, cohort_size, episodes
+        self._rng, self._rng_for_bias = spawn_rng(seed, "evaluation"), spawn_rng(seed, "smaller cohorts")
+        self._notes: list[str] = []
+        self._error_of_luck = 0.0
         self._solver: Solver | None = None
-        self._optimum: Solution | None = None
-        self._reference: tuple[Solution, Rollouts] | None = None
-        self._find_truth(policy)
-        sampling = self._sampling = self._solver.sampling if self._solver else _WITHOUT_SOLVER
-        size = min(sampling.group_size, episodes // _GROUPS) if episodes else sampling.group_size
+        self.optimum: Solution | None = None
+        self._find_truth()
+        self._sampling = self._solver.sampling if self._solver else _WITHOUT_SOLVER
         if cohort_size:
-            size = math.ceil(size / cohort_size) * cohort_size
-        balanced = sampling.balanced and not cohort_size
-        if balanced:
-            size -= size % 2
-        summarise = self._solver.summarise if self._solver else None
-        self._large = self._own = Rollouts(problem, policy, size, size, summarise, balanced)
-        if cohort_size and cohort_size < size:
-            self._own = Rollouts(problem, policy, size, cohort_size)
-        if cohort_size and self._solver:
-            self._notes.append(
-                f"The reward is that of {cohort_size} players. The optimum and the exploitability are those of a "
-                "large population."
-            )
+            self.optimum = None
+            self._notes = [
+                f"The reward is that of {cohort_size} players. Regret and exploitability are known only for a large "
+                "population: drop cohort_size (--cohort-size) for those."
+            ]
 
-    def _find_truth(self, policy: PolicyLike) -> None:
+    def _find_truth(self) -> None:
         try:
             self._solver = solver_for(self._problem)
         except NoSolutionError as error:
             self._notes.append(f"{error} Regret and exploitability are unknown.")
             return
         if self._solver.sampling.balanced:  # a fault in the policy or the hooks should not wait for a long solve
-            Rollouts(self._problem, policy, _TRIAL_AGENTS, _TRIAL_AGENTS).play(1, 0)
+            Rollouts(self._problem, self._policy, _SMALLEST_GROUP, _SMALLEST_GROUP).play(1, 0)
         try:
-            self._optimum = self._solver.solve("mfc", True)
-            self._notes.extend(self._optimum.notes)
+            self.optimum = self._solver.solve("mfc", True)
         except NoSolutionError as error:
             self._notes.append(f"The regret is unknown. {error}")
 
-    def run(self, rng: np.random.Generator) -> Score:
-        size, sampling = self._own.group_size, self._sampling
-        # Without a solver the hooks may tie the rows of one call together, so there each group is played apart.
-        batch = min(max(_AGENTS_AT_ONCE // size, 1), _GROUPS) if self._solver and not sampling.balanced else 1
-        wanted = math.ceil(self._episodes / size) if self._episodes else sampling.groups
-        self._play(max(wanted, 2), batch, rng)
+    def run(self) -> Score:
+        sample, bias = self._first_sample()
+        score, limits = (self._score(sample), []) if self._episodes else self._grown(sample)
+        self.share_at_limits, notes = sample.own.share_at_limits, list(score.notes)
+        if bias > score.stderr:
+            limits.append(
+                f"Cohorts of {score.cohort_size:,} are the largest that a score can afford here. Their reward may be "
+                f"{bias:.2g} from a large population's, and the errors include that."
+            )
+        gain_error = score.exploitability_stderr and math.hypot(score.exploitability_stderr, bias)
+        stderr = math.hypot(score.stderr, bias, self._error_of_luck)
+        score = dataclasses.replace(score, stderr=stderr, exploitability_stderr=gain_error)
+        if isinstance(self._solver, LocalSolver) and self._sampling.balanced and self._lead(score) > 0:
+            notes += self._restart(self._solver, score)
+        if self.optimum:
+            errors = [error for error in (score.truth_error, self.optimum.error) if error is not None]
+            regret = self.optimum.reward - score.reward
+            score = dataclasses.replace(score, regret=regret, truth_error=max(errors, default=None))
+            notes[:0] = self.optimum.notes
+        return dataclasses.replace(score, notes=(*notes, *_remarks(score, self._lead(score) > 0), *limits))
+
+    def _restart(self, solver: LocalSolver, score: Score) -> list[str]:
+        """An optimum that a policy beats is none."""
+        cause = "Check that the policy's log densities are those of its draws."
+        try:
+            self.optimum = solver.restarted(self._policy)
+        except NoSolutionError as error:
+            cause = str(error)
+        if self._lead(score) <= 0:
+            return []
+        self.optimum = None
+        return [f"The regret is unknown: the policy beats the best that the solver finds, even from it. {cause}"]
+
+    def _lead(self, score: Score) -> float:
+        """How much more than the optimum the policy earns, beyond the errors."""
+        if not self.optimum:
+            return 0.0
+        room = _CHANCE * score.stderr + (self.optimum.error or 0) + self._head_start(score.includes_entropy)
+        return score.reward - self.optimum.reward - room
+
+    def _head_start(self, has_density: bool) -> float:
+        """The most that a policy gains on a solution by having no density, and so not paying to explore."""
+        problem = self._problem
+        if has_density or not self.optimum:
+            return 0.0 if has_density else math.inf
+        return max(problem.temperature * problem.horizon * problem.action_dim - self.optimum.parts["entropy"], 0)
+
+    def _groups(self, size: int) -> int:
+        return max(math.ceil(self._episodes / size), _FEWEST_GROUPS) if self._episodes else self._sampling.groups
+
+    def _first_sample(self) -> tuple[Sample, float]:
+        """In cohorts that are large enough, if any are. Also the bias that their size leaves."""
+        sampling, players, size = self._sampling, self._players, self._sampling.group_size
         if self._episodes:
-            return self._score()
-        target, cap = sampling.target_error, min(_MAX_GROUPS, sampling.max_transitions // (self._problem.steps * size))
+            # Only the exact solvers' problems are known to be smooth in what a small cohort answers.
+            least = _SMALLEST_GROUP if self._solver and not sampling.balanced else _SMALLEST_GENERAL_GROUP
+            size = min(size, max(self._episodes // GROUPS // 2 * 2, least))
+        shape: Shape | None = Shape(size, size, sampling.balanced)
+        if players:
+            shape = Shape(math.ceil(size / players) * players, players, False)
+        target = 0 if self._episodes or math.isinf(sampling.target_error) else sampling.target_error
+        while shape:
+            sample = Sample(self._problem, self._policy, shape, self._solver, sampling)
+            sample.play(self._groups(shape.group_size), self._rng, not players)
+            bias = 0.0 if players else sample.cohort_bias(self._rng_for_bias)
+            shape = sample.larger_shape(self._groups) if bias > max(sample.reward()[1], target) / 2 else None
+        return sample, bias
+
+    def _grown(self, sample: Sample) -> tuple[Score, list[str]]:
+        """With a note, if it stops short of its target."""
+        own, sampling = sample.own, self._sampling
+        target = sampling.target_error
+        cap = min(_MAX_GROUPS, sampling.max_transitions // (self._problem.steps * own.group_size))
 
         def grow(error: float) -> None:
-            self._play(math.ceil(min(1.2 * self._own.groups * (error / target) ** 2, cap)), batch, rng)
+            groups = math.ceil(min(1.2 * own.groups * (error / target) ** 2, cap))
+            sample.play(groups, self._rng, not self._players)
 
         # A best response on a grid is dear, so the reward's own error comes down first.
-        while sampling.balanced and self._own.groups < cap and (own := mean_and_error(self._own.rewards)[1]) > target:
-            grow(own)
-        score = self._score()
+        while (
+            sampling.balanced
+            and not sampling.removes_luck
+            and own.groups < cap
+            and (error := sample.reward()[1]) > target
+        ):
+            grow(error)
+        score = self._score(sample)
         while (error := max(score.stderr, score.exploitability_stderr or 0)) > target:
-            if self._own.groups >= cap:
+            if own.groups >= cap:
                 note = (
                     f"The sample reached its cap of {score.episodes:,} episodes with an error of {error:.2g}, above "
                     f"the target of {target:.2g}. For a smaller error, ask for more episodes (episodes=, --episodes)."
                 )
-                return dataclasses.replace(score, notes=(*score.notes, note))
+                return score, [note]
             grow(error)
-            score = self._score()
-        return score
+            score = self._score(sample)
+        return score, []
 
-    def _play(self, groups: int, batch: int, rng: np.random.Generator) -> None:
-        while (count := min(batch, groups - self._own.groups)) > 0:
-            seed = int(rng.integers(2**63))
-            if self._large.groups >= self._sampling.kept_groups:
-                self._large.summarise = None
-            self._own.play(count, seed)
-            if self._large is not self._own and self._large.summarise:
-                self._large.play(count, seed)
-            if self._own.groups == count:
-                self._choose_reference()
-            if self._reference:
-                self._reference[1].play(count, seed)
-
-    def _choose_reference(self) -> None:
-        """The solution that ends nearest to the policy shares the most noise with it."""
-        if self._solver is None or not self._sampling.shares_noise:
-            return
-        candidates = [self._optimum] if self._optimum else []
-        with contextlib.suppress(NoSolutionError):
-            candidates.append(self._solver.solve("mfg"))
-        if candidates:
-            ours = _means(self._own.statistics)
-            nearest = min(candidates, key=lambda s: sum(abs(s.statistics[name] - ours[name]) for name in ours))
-            size, summarise = self._own.group_size, self._solver.summarise
-            self._reference = (
-                nearest,
-                Rollouts(self._problem, nearest.policy, size, size, summarise, ignores_clipping=True),
-            )
-
-    def _gains(self, rollouts: Rollouts, notes: list[str]) -> BestRewards | None:
-        if self._solver is None:
+    def _best_rewards(self, rollouts: Rollouts, notes: list[str]) -> BestRewards | None:
+        if self._solver is None or self._players:
             return None
         try:
             best = self._solver.best_rewards(np.stack(rollouts.summaries))
+            if best.ignores_limits:
+                raise NoSolutionError(LIMITED_RESPONSE)
         except NoSolutionError as error:
             if not any(str(error) in note for note in notes):
                 notes.append(f"The exploitability is unknown. {error}")
             return None
-        if best.caveat and best.caveat not in notes:
-            notes.append(best.caveat)
-        return best._replace(values=best.values - rollouts.rewards[: len(best.values)])
+        return best
 
-    def _score(self) -> Score:
-        own, notes = self._own, list(self._notes)
-        gains, reward_noise, gain_noise = self._gains(self._large, notes), None, None
-        if self._reference:
-            solution, played = self._reference
-            reward_noise = played.rewards - solution.reward
-            if reference_gains := self._gains(played, []):
-                gain_noise = reference_gains.values - solution.exploitability
-        reward, stderr = mean_and_error(own.rewards, reward_noise)
-        gain, gain_error = mean_and_error(gains.values, gain_noise) if gains else (None, None)
+    def _score(self, sample: Sample) -> Score:
+        """With no regret yet."""
+        own, notes, (reward, stderr) = sample.own, list(self._notes), sample.reward()
+        gain = gain_error = gain_noise = None
+        if best := self._best_rewards(own, notes):
+            earned = own.rewards[: len(best.values)]
+            if best.luck is not None:
+                (luck, noise), without = mean_and_error(best.luck), mean_and_error(earned - best.luck)
+                if without[1] < stderr or abs(luck) > _CHANCE * noise:
+                    earned, (reward, stderr) = earned - best.luck, without
+                    self._error_of_luck = (best.error or 0) / 2  # the grid's values now have a part in the reward
+            if sample.reference and (theirs := self._best_rewards(sample.reference[1], [])):
+                solution, played = sample.reference
+                if solution.exploitability is not None:
+                    gain_noise = theirs.values - played.rewards - solution.exploitability
+            gain, gain_error = mean_and_error(best.values - earned, gain_noise)
+            room = 2 * (_CHANCE * gain_error + (best.error or 0) + self._head_start(own.has_density))
+            if self._sampling.balanced and gain < -room:
+                notes.append("The exploitability is unknown: the policy beats the best response that the solver finds.")
+                gain = gain_error = None
         episodes = own.groups * own.group_size
-        errors = [truth.error for truth in (self._optimum, gains) if truth and truth.error is not None]
-        score = Score(
+        return Score(
             reward=reward,
             stderr=stderr,
-            regret=self._optimum.reward - reward if self._optimum else None,
+            regret=None,
             exploitability=gain,
             exploitability_stderr=gain_error,
-            parts=_means(own.parts),
-            statistics=_means(own.statistics),
-            includes_entropy="entropy" in own.parts,
+            parts=reported_means(own.parts),
+            statistics=reported_means(own.statistics),
+            includes_entropy=own.has_density,
             cohort_size=own.cohort_size,
             episodes=episodes,
-            notes=(),
-            truth_error=max(errors, default=None),
+            notes=tuple(notes),
+            truth_error=best.error if best else None,
             clipped_share=own.clipped / (episodes * self._problem.steps),
         )
-        is_large = own.cohort_size >= self._sampling.group_size // 8
-        return dataclasses.replace(score, notes=(*notes, *_remarks(score, is_large)))
 
 
-def _remarks(score: Score, is_large: bool) -> Iterator[str]:
-    """A few players can earn more than an infinite population, so only a large cohort's lead is remarkable."""
+def _remarks(score: Score, beats_the_optimum: bool) -> Iterator[str]:
     if not score.includes_entropy:
         yield NO_DENSITY
     if score.clipped_share > 1e-3:
@@ -254,25 +308,8 @@ def _remarks(score: Score, is_large: bool) -> Iterator[str]:
             " They pile up on a limit, so each is scored as if spread over a millionth of the range, and not by the "
             "density that the policy gave. A policy that stays inside the limits keeps its entropy bonus."
         )
-    if score.includes_entropy and is_large and score.regret is not None:
-        room = _CHANCE * score.stderr + (score.truth_error or 0)
-        if score.regret < -room:
-            yield (
-                f"The policy beats the planner's optimum by {-score.regret:.2g}, which is more than the errors. "
-                "Either the solver stopped at a lower peak, or the policy's log densities are not those of its draws."
-            )
-
-
-def _means(columns: dict[str, Array]) -> dict[str, float]:
-    return {name: reported(values.mean()) for name, values in columns.items()}
-
-
-def mean_and_error(values: Array, noise: Array | None = None) -> tuple[float, float]:
-    """`noise` is what the same random numbers did to the reference. Its mean is zero: a control variate."""
-    count = len(values)
-    if noise is None or count < 4 or noise.var() == 0:
-        return float(values.mean()), float(values.std(ddof=1) / math.sqrt(count))
-    centred = noise - noise.mean()
-    adjusted = values - noise * (centred @ values) / (centred @ centred)
-    leverage = 1 / count + noise.mean() ** 2 / (centred @ centred)
-    return float(adjusted.mean()), float(adjusted.std(ddof=2) * math.sqrt(leverage))
+    if beats_the_optimum and score.includes_entropy and score.regret is not None:
+        yield (
+            f"The policy beats the planner's optimum by {-score.regret:.2g}, which is more than the errors. Check "
+            "that its log densities are those of its draws."
+        )

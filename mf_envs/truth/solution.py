@@ -1,11 +1,13 @@
 """What every solver returns, and what scoring asks of it."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
-from mf_envs.interface import Array, Objective, Policy
+from mf_envs.interface import Array, Objective, Policy, PolicyLike
 from mf_envs.problems.base import Problem
 from mf_envs.simulator import PopulationSource
+
+LIMITED_RESPONSE = "action_bound cuts into a best response. Raise it."
 
 
 class NoSolutionError(ValueError):
@@ -38,8 +40,8 @@ class Solution:
     """`"mfg"` or `"mfc"`."""
     reward: float
     """What each agent earns, discounted, with the entropy bonus."""
-    exploitability: float
-    """What one agent gains by a best response. For the game it is near zero."""
+    exploitability: float | None
+    """What one agent gains by a best response. For the game it is near zero. It is None where it is unknown."""
     parts: dict[str, float]
     """The reward's named parts, which add up to it."""
     statistics: dict[str, float]
@@ -60,13 +62,18 @@ class Solution:
     """The id that `solve` was given."""
     problem: Problem | None = field(default=None, repr=False, compare=False)
     """The problem that it solves, with its keywords."""
+    stable: bool | None = None
+    """Whether damped best responses return to it from nearby. The general solver tests that, for a game."""
+    share_at_limits: float = 0.0
+    """The share of the actions that are within a hundredth of their range from a limit, where the limits matter."""
 
 
 class Sampling(NamedTuple):
     """How scoring samples a problem: agents in a group, the standard error to aim for, and the most to spend on it.
 
     It begins with `groups`, and a best response meets no more than `kept_groups`. With `shares_noise`, playing a
-    solution on the same noise repays its cost. `balanced` groups come from `BalancedSimulator`.
+    solution on the same noise repays its cost. `balanced` groups come from `BalancedSimulator`. A solver that
+    `removes_luck` takes most of the reward's noise out along with its best response.
     """
 
     group_size: int
@@ -76,17 +83,32 @@ class Sampling(NamedTuple):
     shares_noise: bool = False
     balanced: bool = False
     kept_groups: int = 2**62
+    removes_luck: bool = False
 
 
 class BestRewards(NamedTuple):
     """The mean of `values` `[B]` is the best reward against the pooled groups, within the solver's `error`.
 
-    Their spread is what each group's noise does to that reward, to first order. `caveat` is for the score's notes.
+    Their spread is what each group's noise does to that reward, to first order. `ignores_limits` says that the action
+    limits would cut into that response. `luck` is what chance added to each group's own reward, where rare outcomes
+    make that worth knowing.
     """
 
     values: Array
     error: float | None
-    caveat: str = ""
+    ignores_limits: bool = False
+    luck: Array | None = None
+
+
+@runtime_checkable
+class LocalSolver(Protocol):
+    """A solver that searches, and so may find several solutions, or miss a better one."""
+
+    def others(self, objective: Objective, progress_bar: bool = False) -> list[Solution]:
+        """Those that `solve` does not return."""
+
+    def restarted(self, policy: PolicyLike) -> Solution:
+        """The planner's optimum, after one more start from this policy."""
 
 
 class Solver(Protocol):

@@ -4,17 +4,19 @@ import dataclasses
 import functools
 from typing import Any
 
-from mf_envs.checks import as_objective
+import gymnasium as gym
+
+from mf_envs.checks import as_objective, warn
 from mf_envs.problems.base import Problem, ScalarProblem
 from mf_envs.problems.crowd import CrowdAversion
 from mf_envs.problems.flocking import Flocking
 from mf_envs.problems.identity import is_built_in
-from mf_envs.problems.independence import find_ties
 from mf_envs.registry import make_problem, resolve_id
 from mf_envs.truth.limited import ExactWithinLimits
-from mf_envs.truth.solution import NoSolutionError, Solution, Solver
+from mf_envs.truth.solution import LocalSolver, NoSolutionError, Solution, Solver
 
 MAX_COORDINATES, MAX_STEPS = 3, 5000
+_AT_LIMITS, _PRESSED = 1e-3, 0.03  # shares of the actions. Of a uniform policy's, 0.02 are at the limits.
 NO_SOLVER = "No solver applies"
 
 
@@ -31,8 +33,40 @@ def solve(env_id: str, objective: str = "mfg", *, progress_bar: bool = True, **p
         NoSolutionError: There is none, or it cannot be found.
     """
     objective, problem = as_objective(objective), make_problem(env_id, **parameters)
-    solution = solver_for(problem).solve(objective, progress_bar)
-    return dataclasses.replace(solution, env_id=resolve_id(env_id), problem=problem)
+    return _labelled(solver_for(problem).solve(objective, progress_bar), env_id, problem, parameters)
+
+
+def solve_all(env_id: str, objective: str = "mfg", *, progress_bar: bool = True, **parameters: Any) -> list[Solution]:
+    """Every equilibrium that the solver finds, or every stationary point of the planner. The first is `solve`'s.
+
+    The arguments are those of `solve`. The others are not cached, so each call searches again.
+    """
+    objective, problem = as_objective(objective), make_problem(env_id, **parameters)
+    solver = solver_for(problem)
+    first = solver.solve(objective, progress_bar)
+    others = solver.others(objective, progress_bar) if isinstance(solver, LocalSolver) else []
+    return [_labelled(solution, env_id, problem, parameters) for solution in (first, *others)]
+
+
+def _labelled(solution: Solution, env_id: str, problem: Problem, parameters: dict[str, Any]) -> Solution:
+    notes = unchosen_limit(env_id, problem, parameters, "the solution", solution.share_at_limits)
+    return dataclasses.replace(solution, env_id=resolve_id(env_id), problem=problem, notes=(*notes, *solution.notes))
+
+
+def unchosen_limit(env_id: str, problem: Problem, parameters: dict[str, Any], whose: str, share: float) -> list[str]:
+    """A note, if this `share` of the actions is at a limit that the problem has only inherited."""
+    owner = next(ancestor for ancestor in type(problem).__mro__ if "action_bound" in vars(ancestor))
+    is_chosen = owner is not Problem or "action_bound" in parameters | gym.spec(resolve_id(env_id)).kwargs
+    if is_chosen or type(problem).action_limits is not Problem.action_limits or share < _AT_LIMITS:
+        return []
+    note = (
+        f"{share:.1%} of {whose}'s actions are at action_bound={problem.action_bound:g}, a default that "
+        f"{type(problem).__name__} only inherits, so that limit decides these figures. Choose it: set action_bound "
+        "as a keyword or in the class, or define action_limits()."
+    )
+    if share > _PRESSED:
+        warn(note)
+    return [note]
 
 
 def solver_for(problem: Problem) -> Solver:
@@ -81,4 +115,4 @@ def _obstacle(problem: Problem) -> str:
         return f"Its states and actions have {count} coordinates together, and the solver takes {MAX_COORDINATES}."
     if problem.steps > MAX_STEPS:
         return f"It has {problem.steps:,} steps, and the solver takes {MAX_STEPS:,}."
-    return "" if is_built_in(problem) else " ".join(find_ties(problem))
+    return ""

@@ -21,3 +21,7 @@ def final_figures(problem: Problem, states: Array) -> dict[str, Array]:
 
 def reported(mean: Any) -> float:
     return float(abs(mean) if np.iscomplexobj(mean) else mean)
+
+
+def reported_means(columns: dict[str, Array]) -> dict[str, float]:
+    return {name: reported(values.mean()) for name, values in columns.items()}

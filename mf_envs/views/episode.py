@@ -14,6 +14,7 @@ from mf_envs.checks import MAX_AGENTS, as_count, unknown_name
 from mf_envs.interface import Array, PolicyLike
 from mf_envs.problems.base import Problem
 from mf_envs.problems.identity import Identity, identify
+from mf_envs.problems.keywords import changed_by_remaking
 from mf_envs.problems.layout import limits_of
 from mf_envs.simulator import Outcome, Simulator, total
 from mf_envs.views.choice import choose_source
@@ -23,8 +24,8 @@ _TRAILS = 60
 
 
 def observation_space(problem: Problem) -> Box:
-    # States are unbounded, but checkers warn of infinite bounds.
-    far = np.full(problem.state_dim, np.finfo(np.float32).max)
+    # Wrappers take any finite bound for a real one, and rescale by it.
+    far = np.full(problem.state_dim, np.inf)
     return Box(np.array([0, *-far], np.float32), np.array([problem.horizon, *far], np.float32))
 
 
@@ -62,13 +63,21 @@ class Episode:
         source = choose_source(problem, count, cohort_size, population, population_size)
         self.problem, self.simulator = problem, Simulator(problem, count, source, add)
         self.public_record = problem.public_record(cohort_size)
-        self._rendering = render_mode is not None
+        self._rendering, self.is_seeded = render_mode is not None, False
+        self.has_fixed_population = population is not None
         self._trail: list[Array] = []
         # Only for a view whose wrappers are being checked, since keeping arrays slows a large step.
         self.keeps_outcome = False
         self.outcome: Outcome | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not self.is_seeded:
+            self.simulator.renew_noise()
+
     def reset(self, rng: np.random.Generator, forget: bool) -> Array:
+        """A seeded reset is one that must `forget`."""
+        self.is_seeded |= forget
         self.simulator.reset(rng, forget)
         self._trail = []
         return self._observe()
@@ -112,6 +121,12 @@ class UnderWrappers:
     _episode: Episode
     _spec: EnvSpec | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Copies are made to play side by side, so they share their noise only if a seed has asked for that."""
+        vars(self).update(state)
+        if not self._episode.is_seeded and state.get("_np_random_seed") != -1:  # which marks a generator of the user's
+            vars(self).update(_np_random=None, _np_random_seed=None)
+
     @property
     def spec(self) -> EnvSpec | None:
         return self._spec
@@ -140,4 +155,11 @@ class UnderWrappers:
         problem = self._episode.problem
         found = identify(self.spec.id, problem)
         given = {field.name for field in dataclasses.fields(problem)} & self.spec.kwargs.keys()
-        return found if given <= found.keywords.keys() else None
+        return found if given <= found.keywords.keys() and not changed_by_remaking(problem) else None
+
+    def remaking(self) -> tuple[str, dict[str, Any]] | None:
+        """The id and the keywords for cohorts of this problem. It is None where a fixed population is part of it."""
+        if self.spec is None or self._episode.has_fixed_population:
+            return None
+        names = (field.name for field in dataclasses.fields(self._episode.problem))
+        return self.spec.id, {name: self.spec.kwargs[name] for name in names if name in self.spec.kwargs}

@@ -45,7 +45,7 @@ class MeanFieldEnv(UnderWrappers, gym.Env[Array, Array]):
                 "autoreset_mode needs gym.make_vec. In its sync and async modes, pass it as "
                 "vector_kwargs={'autoreset_mode': ...}."
             )
-        instance = build_problem(problem, parameters, VIEW_KEYWORDS, alone=True, hidden_agents=population is not None)
+        instance = build_problem(problem, parameters, VIEW_KEYWORDS)
         self._episode = Episode(instance, 1, 1, population, population_size, render_mode, lone_total)
         self._action_shape = (instance.action_dim,)
         self.metadata = dict(RENDER_METADATA)  # vector environments write into it

@@ -122,5 +122,5 @@ class MeanFieldVectorEnv(UnderWrappers, VectorEnv[Array, Array, Array]):
         return {"rng": self.np_random.bit_generator.state, "memory": self._episode.simulator.source.memory()}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self.np_random.bit_generator.state = snapshot["rng"]
+        self.np_random.bit_generator.state, self._episode.is_seeded = snapshot["rng"], True
         self._episode.simulator.source.restore(snapshot["memory"])

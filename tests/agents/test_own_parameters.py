@@ -110,9 +110,9 @@ def test_a_setting_that_will_not_do_what_it_says_is_pointed_out(env_id, options,
         QLearning(env_id, **options)
 
 
-def test_a_planner_with_only_one_cohort_to_look_at_is_told_so():
+def test_a_planner_with_only_one_cohort_to_look_at_is_refused():
     options = {"objective": "mfc", "settings": {"test_policies": 1}}
-    with pytest.warns(UserWarning, match="it learns the game"):
+    with pytest.raises(ValueError, match="would learn the game"):
         QLearning(gym.make_vec(QUADRATIC, 8, cohort_size=8), **options)
     with no_warnings():
         QLearning(QUADRATIC, **options)

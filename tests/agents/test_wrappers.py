@@ -188,6 +188,8 @@ REFUSED = {
     "TransformAction changes the actions": lambda: wrappers.TransformAction(single(), lambda a: 10 * np.tanh(a), None),
     "StickyAction changes the actions": lambda: wrappers.StickyAction(single(), 0.3),
     "Shaky changes the actions": lambda: Shaky(single()),
+    "TransformReward changes the rewards": lambda: wrappers.TransformReward(single(), lambda reward: reward + 1),
+    "ClipReward changes the rewards": lambda: vector.NormalizeReward(vector.ClipReward(cohort(), -0.1, 0.1)),
     "differ in their horizon": lambda: gym.vector.SyncVectorEnv([single, lambda: single(temperature=2)]),
     "must be an id, a Gymnasium Env": lambda: CohortVecEnv(cohort()),
 }
@@ -222,15 +224,6 @@ def test_normalised_rewards_are_passed_over(make, wrap, kind):
     assert_alike(agent, trained(make(), kind))
 
 
-def test_other_changes_of_the_reward_are_learnt_and_every_score_says_so(tmp_path):
-    with pytest.warns(UserWarning, match="TransformReward changes the rewards"):
-        agent = trained(wrappers.TransformReward(single(discount_rate=0), lambda reward: reward + 1))
-    assert agent.history[0]["reward"] == pytest.approx(trained(single(discount_rate=0)).history[0]["reward"] + 4, 1e-4)
-    agent.save(tmp_path)
-    with pytest.warns(UserWarning, match="another problem"):
-        assert "TransformReward" in load(tmp_path).evaluate(episodes=64).notes[0]
-
-
 class Forgetful(gym.Wrapper):
     def step(self, action):
         return *self.env.step(action)[:4], {}
@@ -239,6 +232,7 @@ class Forgetful(gym.Wrapper):
 WATCHERS = {
     "statistics": (single, wrappers.RecordEpisodeStatistics),
     "monitor": (single, Monitor),
+    "strict monitor": (single, lambda env: Monitor(env, allow_early_resets=False)),
     "limit at the end": (single, lambda env: wrappers.TimeLimit(env, 4)),
     "flatten": (single, wrappers.FlattenObservation),
     "autoreset": (single, wrappers.Autoreset),

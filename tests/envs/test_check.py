@@ -76,12 +76,12 @@ def test_a_slip_is_raised(register, message):
         mf_envs.check_problem(register(own_problem(**(TIES | OTHER_SLIPS)[message])))
 
 
-def test_a_problem_that_mixes_rows_still_plays_with_a_warning_but_has_no_truth(register):
-    env_id = register(own_problem(**TIES["reward_rates mixes rows"]))
-    with pytest.warns(UserWarning, match="mixes rows"):
-        gym.make_vec(env_id, 4).reset(seed=0)
-        score = mf_envs.evaluate(env_id, idle, episodes=8192)
-    assert score.reward == pytest.approx(1.45, abs=0.1) and score.regret is None and "mixes rows" in score.notes[0]
+@pytest.mark.parametrize("message", TIES)
+def test_a_problem_whose_rows_are_tied_is_refused_by_every_view(register, message):
+    env_id = register(own_problem(**TIES[message]))
+    for use in (gym.make, gym.make_vec, mf_envs.parallel_env, mf_envs.solve, lambda name: mf_envs.evaluate(name, idle)):
+        with pytest.raises(ValueError, match=message):
+            use(env_id)
 
 
 @pytest.mark.parametrize("name", SOUND)

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 import warnings
 
 import gymnasium as gym
@@ -32,13 +33,13 @@ def play(env, seed=None, action=0.5):
 
 
 @every_problem
-def test_both_checkers_pass_with_no_other_advice_than_to_normalise_actions(env_id):
+def test_both_checkers_pass_with_no_other_advice_than_to_normalise_actions_and_bound_states(env_id):
     env = gym.make(env_id, steps=20, render_mode="rgb_array").unwrapped
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         check_env(env)
         check_for_sb3(env)
-    assert [str(w.message) for w in caught if "normalized" not in str(w.message)] == []
+    assert [str(w.message) for w in caught if not re.search("normalized|infinity", str(w.message))] == []
     assert not hasattr(env, "compute_reward")
 
 

@@ -13,7 +13,7 @@ from conftest import IDS, QUADRATIC, idle, no_warnings
 
 import mf_envs
 from mf_agents import Baseline, DivergenceError, QLearning
-from mf_envs.problems.probing import check_among_others
+from mf_envs.problems.probing import find_slips
 from mf_envs.registry import make_problem
 
 
@@ -130,11 +130,30 @@ def test_a_misspelt_hook_is_refused(register, name, meant):
         ({"diffusion": lambda self, states: 0}, "named noise"),
         ({"horizen": 3.0, "__annotations__": {"horizen": float}}, "Did you mean horizon"),
         ({"seed": 3, "__annotations__": {"seed": int}}, "Rename the field"),
+        ({"action_space": gym.spaces.Discrete(3)}, r"action_space is ignored.*action_limits\(\)"),
+        ({"observation_space": property(lambda self: None)}, "observation_space is ignored.*state_dim"),
+        ({"terminated": lambda self, states: states[:, 0] > 1}, "terminated is ignored.*Every episode lasts"),
+        ({"step": lambda self, action: None}, r"step is ignored.*drift\(\)"),
+        ({"action_limits": lambda self, states: (0, 1)}, r"takes \(self, states\).*def action_limits\(self\)"),
+        ({"drift": lambda self, states, time, actions, population: actions}, r"def drift\(self, time, states"),
+        ({"noise": lambda self, time, states, actions, rng: states}, r"def noise\(.*population, rng\)"),
     ],
 )
-def test_a_name_that_looks_meant_for_the_library_is_pointed_out(register, members, message):
-    with pytest.warns(UserWarning, match=message):
+def test_a_name_that_looks_meant_for_the_library_is_refused(register, members, message):
+    with pytest.raises(TypeError, match=message):
         register(variant(**members))
+
+
+def test_an_action_space_that_the_class_uses_must_be_the_one_that_is_played(register):
+    def problem(low):
+        return variant(
+            action_space=gym.spaces.Box(low, 1, (1,)),
+            action_limits=lambda self: (0, self.action_space.high),
+        )
+
+    assert gym.make(register(problem(0))).action_space == problem(0).action_space
+    with pytest.raises(ValueError, match="action_space is ignored"):
+        gym.make(register(problem(-1)))
 
 
 def test_helpers_constants_and_repeated_defaults_are_no_slips(register):
@@ -174,14 +193,14 @@ PAIRINGS = {
 def test_an_average_that_uses_the_agents_own_arrays_is_refused(register, function, spread):
     start = {"initial_states": lambda self, count, rng: rng.normal(0, spread, (count, 1))}
     env_id = register(type("Ranked", (rewarding(function),), start))
-    for use in (lambda: mf_envs.evaluate(env_id, idle), lambda: gym.make_vec(env_id, 8), lambda: QLearning(env_id)):
+    for use in USES.values():
         with pytest.raises(ValueError, match=r"Ranked\.reward_rates gives population\.average"):
-            use()
+            use(env_id)
 
 
-def test_a_single_agent_still_gets_its_rank(register):
-    with pytest.warns(UserWarning, match="only gym.make's single agent"):
-        env = gym.make(register(rewarding(PAIRINGS["rank"])), population=idle)
+def test_a_single_agent_gets_its_rank_from_pairwise(register):
+    rank = rewarding(lambda t, x, a, others: others.pairwise(lambda own, other: other[..., 0] < own[..., 0]))
+    env = gym.make(register(rank), population=idle)
     state = env.reset(seed=0)[0][1]
     assert env.step([0.0])[4]["reward_rate"] == pytest.approx((1 + math.erf(state / 2**0.5)) / 2, abs=0.025)
 
@@ -223,8 +242,9 @@ INDEPENDENT = {
 
 @pytest.mark.parametrize("function", COMMON.values(), ids=COMMON)
 def test_common_noise_is_refused(register, function):
-    with pytest.raises(ValueError, match="noise gives many agents the same random draw"):
-        mf_envs.evaluate(register(shaking(function)), idle)
+    for use in (gym.make, USES["score"]):
+        with pytest.raises(ValueError, match="noise gives many agents the same random draw"):
+            use(register(shaking(function)))
 
 
 def test_a_common_start_is_refused(register):
@@ -242,11 +262,8 @@ def test_independent_noise_of_any_law_passes(register, function):
 @pytest.mark.parametrize("env_id", IDS)
 def test_the_built_in_problems_pass_the_checks_of_a_users(env_id):
     problem = make_problem(env_id)
-    with no_warnings():
-        check_among_others(problem, alone=True)
-        one_step = dataclasses.replace(problem, steps=1, horizon=0.5)
-        assert one_step.dt == 0.5
-        check_among_others(one_step, alone=True)
+    one_step = dataclasses.replace(problem, steps=1, horizon=0.5)
+    assert one_step.dt == 0.5 and not find_slips(problem) and not find_slips(one_step)
 
 
 def test_a_common_shock_too_faint_to_detect_still_gets_an_honest_error(register, no_solver):

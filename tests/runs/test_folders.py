@@ -9,8 +9,8 @@ import pytest
 from conftest import CROWD, PORTFOLIO, QUADRATIC, draws
 
 from mf_agents import Baseline, Estimate, QLearning, RunError, load
-from mf_agents.runs.checkpoint import read_state, write_state
-from mf_agents.runs.folder import locked, write_csv
+from mf_agents.runs.files import write_csv
+from mf_agents.runs.locks import locked
 
 pytestmark = pytest.mark.filterwarnings("ignore:An estimate that averages")
 SHORT = {"seed": 0, "parameters": {"steps": 4}}
@@ -72,15 +72,6 @@ def test_a_folder_holds_versions_and_no_pickle(saved):
     assert sorted(path.suffix for path in saved.glob("[!.]*")) == [".csv", ".json", ".json", ".npz", ".toml"]
     with np.load(saved / "checkpoint.npz", allow_pickle=False) as arrays:
         assert not any(arrays[name].dtype.hasobject for name in arrays)
-
-
-def test_a_stored_id_cannot_import_a_module(saved):
-    state = read_state(saved / "checkpoint.npz")
-    state["config"]["env"] = "this:LinearQuadratic-v0"
-    with (saved / "checkpoint.npz").open("wb") as file:
-        write_state(file, state)
-    with pytest.raises(RunError, match="damaged"):
-        load(saved)
 
 
 def test_damage_a_later_format_and_no_run_each_get_their_message(saved, tmp_path):

@@ -22,8 +22,8 @@ def solved(register, monkeypatch, tmp_path):
     monkeypatch.setenv("MF_ENVS_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(cache, "_recent", {})
     OUTSIDE.update(wage=0.777, bonus=0.0, unit=1.0)
-    searches, find = [], solver.find_answer
-    monkeypatch.setattr(solver, "find_answer", lambda *arguments: searches.append(1) or find(*arguments))
+    searches, find = [], solver.find_answers
+    monkeypatch.setattr(solver, "find_answers", lambda *arguments: searches.append(1) or find(*arguments))
     problem = own_problem(
         steps=1,
         reward_rates=lambda self, t, x, a, others: {"effort": -(a[:, 0] ** 2) / 2},

@@ -67,10 +67,10 @@ def test_solutions_are_cached_by_parameters_and_a_damaged_cache_is_remade(tmp_pa
     assert solver.CrowdSolver(problem).solve("mfg").reward == first.reward
 
 
-def test_mass_at_the_edge_is_reported(tmp_path, monkeypatch):
+def test_mass_at_the_edge_is_refused(tmp_path, monkeypatch):
     monkeypatch.setenv("MF_ENVS_CACHE", str(tmp_path))
     monkeypatch.setattr(CrowdGrid, "_margin", lambda self: 0.3)
-    with pytest.warns(UserWarning, match="edge of the grid"):
+    with pytest.raises(mf_envs.NoSolutionError, match="edge of the solver's grid"):
         solver.CrowdSolver(CrowdAversion(**SMALL | {"crowd_weight": 0})).solve("mfg")
 
 

@@ -21,7 +21,7 @@ REFERENCE = {
 
 @pytest.fixture
 def no_search(monkeypatch):
-    monkeypatch.delattr(solver, "find_answer")
+    monkeypatch.delattr(solver, "find_answers")
 
 
 def both(env_id, **parameters):

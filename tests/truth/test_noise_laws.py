@@ -11,10 +11,16 @@ from mf_envs.truth.grid.noise import read_noise
 from mf_envs.truth.grid.scouts import Scouts
 
 PARAMETERS = {
-    **dict.fromkeys(("random", "standard_normal", "standard_exponential"), ()),
+    **dict.fromkeys(("random", "standard_normal", "standard_exponential", "standard_cauchy"), ()),
     **dict.fromkeys(("uniform", "normal", "lognormal", "laplace", "logistic", "gamma", "beta"), (1.5, 2.5)),
     **dict.fromkeys(("exponential", "standard_t", "standard_gamma", "poisson"), (2.5,)),
-    "binomial": (4, 0.3),
+    **dict.fromkeys(("chisquare", "pareto", "power", "rayleigh", "weibull", "zipf"), (2.5,)),
+    **dict.fromkeys(("f", "gumbel", "noncentral_chisquare", "vonmises", "wald"), (1.5, 2.5)),
+    **dict.fromkeys(("binomial", "negative_binomial"), (4, 0.3)),
+    **dict.fromkeys(("geometric", "logseries"), (0.6,)),
+    "hypergeometric": (5, 7, 4),
+    "noncentral_f": (3, 6, 1.5),
+    "triangular": (-1, 0, 3),
     "integers": (2, 7),
 }
 

@@ -18,7 +18,9 @@ from mf_agents.experiments.tables import Table
 from mf_agents.pictures.files import save_papers
 from mf_agents.q_learning.models.portfolio import START_THETA
 from mf_agents.runs.config import RunConfig
-from mf_agents.runs.folder import RESULT, RunFolder, going_on_without, library_versions, locked, write_json, write_text
+from mf_agents.runs.files import claim, going_on_without, write_json, write_text
+from mf_agents.runs.folder import RESULT, RunFolder, library_versions
+from mf_agents.runs.locks import locked
 from mf_envs.checks import warn
 from mf_envs.truth.quadratic.portfolio import PortfolioTruth
 
@@ -58,7 +60,13 @@ class _Job:
 
 
 def reproduce(
-    out: Path, quick: bool, seed: int, workers: int | None = None, seeds: int | None = None, command: str = ""
+    out: Path,
+    quick: bool,
+    seed: int,
+    workers: int | None = None,
+    seeds: int | None = None,
+    command: str = "",
+    overwrite: bool = False,
 ) -> list[Table]:
     """Run, or resume, whatever `out` lacks. The seeds count up from `seed`."""
     size = QUICK if quick else FULL
@@ -68,6 +76,7 @@ def reproduce(
         for name, config in _experiments(size, each).items()
     ]
     with locked(out):
+        claim((out / name for name in ("results.json", "tables.md", "tables.tex")), overwrite)
         results = {job.folder: found for job in jobs if (found := _stored_result(job, quick))}
         missing = sorted((job for job in jobs if job.folder not in results), key=lambda job: job.config.env != CROWD)
         failures = []

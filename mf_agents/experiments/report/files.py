@@ -14,8 +14,9 @@ from mf_agents.experiments.report.tasks import task_table
 from mf_agents.experiments.spread import explain_spread
 from mf_agents.experiments.tables import Table, markdown_text
 from mf_agents.pictures.comparison import task_figure
-from mf_agents.runs.folder import going_on_without, write_csv, write_text
+from mf_agents.runs.files import going_on_without, write_csv, write_text
 
+FILES = ("results.csv", "curves.csv", "table.md", "table.tex", "report.html")
 _METHOD = (
     "A game is judged by its exploitability: what one agent could gain by playing otherwise. A planner is judged by "
     "its regret: how far its reward is below the optimum. Lower is better, and chance can take either below zero. "
@@ -51,14 +52,14 @@ def write_report(panels: list[Panel], out: Path, command: str) -> tuple[list[Tab
     alone = [*(dataclasses.replace(table, notes=(*brackets, *table.notes)) for table in tasks), *summaries]
     opening = [markdown_text(line) + "\n" for line in (f"Made by: {command}", versions, " ".join([_METHOD, *brackets]))]
     comments = [f"% {' '.join(line.split())}" for line in (f"Made by: {command}", versions)]
-    files: dict[str, Any] = {
-        "results.csv": rows,
-        "curves.csv": curves,
-        "table.md": "\n".join([*opening, *(table.markdown() for table in (*summaries, *tasks))]),
-        "table.tex": "\n".join([*comments, *(table.latex() for table in alone)]),
-        "report.html": _page(command, versions, summaries, brackets, list(zip(panels, tasks, strict=True))),
-    }
-    for name, content in files.items():
+    contents: list[Any] = [
+        rows,
+        curves,
+        "\n".join([*opening, *(table.markdown() for table in (*summaries, *tasks))]),
+        "\n".join([*comments, *(table.latex() for table in alone)]),
+        _page(command, versions, summaries, brackets, list(zip(panels, tasks, strict=True))),
+    ]
+    for name, content in zip(FILES, contents, strict=True):
         with going_on_without(out / name):
             (write_csv if name.endswith(".csv") else write_text)(out / name, content)
     return alone, rows

@@ -111,7 +111,7 @@ class UsersModel(LoopModel):
         missing = [name for name in ("value", "q", "policy") if not hasattr(inner, name)]
         if missing or not isinstance(inner, nn.Module):
             raise ValueError("A model is a name, or a torch.nn.Module with the methods value, q and policy.")
-        self.inner: Any = inner
+        self.inner: Any = inner.float()  # the precision of its points
 
     def value(self, points: Points) -> Tensor:
         return _checked("value", self.inner.value(points), points)

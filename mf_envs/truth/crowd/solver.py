@@ -6,7 +6,6 @@ The game is the planner's problem with half the crowd's weight.
 """
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from tqdm import tqdm
 from mf_envs.interface import Array, Objective
 from mf_envs.kernels import SPACING
 from mf_envs.problems.crowd import CrowdAversion
+from mf_envs.problems.times import step_times
 from mf_envs.simulator import PopulationSource
 from mf_envs.truth.crowd import cache
 from mf_envs.truth.crowd.grid import CrowdGrid, Movement, Response
@@ -106,8 +106,6 @@ class CrowdSolver:
             if point.dual is not dual:
                 cache.write(self._problem, objective, point.dual, widening, folder)
             solution = self._describe(grid, objective, weight, point)
-        for note in solution.notes:
-            warnings.warn(note, stacklevel=4)
         self._solved[objective] = solution, _LatticeSource(grid, grid.embed(point.movement.masses))
 
     def _visit(self, grid: CrowdGrid, weight: float, dual: Array, windows: Array | None = None) -> _Point:
@@ -189,7 +187,7 @@ class CrowdSolver:
         parts["entropy"] = reward - sum(parts.values())
         means = masses.reshape(len(masses), -1) @ points
         variances = masses.reshape(len(masses), -1) @ (points - problem.start) ** 2 - (means - problem.start) ** 2
-        times = np.arange(problem.steps + 1) * problem.dt
+        times = np.array(step_times(problem))
         flow = Flow(times, means, np.sqrt(np.maximum(variances, 0)), speeds @ grid.actions)
         statistics = {f"final_mean_{axis + 1}": float(mean) for axis, mean in enumerate(means[-1])}
         statistics |= {name: float(final @ values) for name, values in problem.final_statistics(points).items()}
@@ -212,9 +210,15 @@ class CrowdSolver:
                 "This is the best policy that stays inside it."
             )
         if (edge := _edge_mass(point.movement)) > _MAX_EDGE_MASS:
-            notes.append(f"{edge:.2%} of the crowd reaches the edge of the grid, so the solution is approximate.")
+            raise NoSolutionError(
+                f"{edge:.2%} of the crowd reaches the edge of the solver's grid. A larger target_weight or "
+                "confinement_weight, or a shorter horizon, would hold it."
+            )
         if point.gap > 30 * self._tolerance:
-            notes.append(f"The solver stopped at a duality gap of {point.gap:.2g}, so the solution is approximate.")
+            raise NoSolutionError(
+                f"The solver stopped at a duality gap of {point.gap:.2g}. Solve again to go on from there, or raise "
+                "the temperature or crowd_radius."
+            )
         return tuple(notes)
 
 

@@ -1,78 +1,114 @@
 """From a search to an answer that states its own error, and what is proved of it."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from mf_envs.interface import Objective
+from mf_envs.pairs import PARTNERS
+from mf_envs.populations import Paths
 from mf_envs.problems.base import Problem
 from mf_envs.truth.grid.cache import Answer
 from mf_envs.truth.grid.chain import Chain
-from mf_envs.truth.grid.description import Description, at_the_edges, describe
+from mf_envs.truth.grid.description import Description, describe
 from mf_envs.truth.grid.model import Model
+from mf_envs.truth.grid.passes import stake_of_the_rarest
+from mf_envs.truth.grid.placement import Placement
 from mf_envs.truth.grid.policy import MeshPolicy, quantised
-from mf_envs.truth.grid.refinement import RUNS_OFF
-from mf_envs.truth.grid.search import LARGEST_ERROR, Found, Search
+from mf_envs.truth.grid.refinement import RUNS_OFF, Refinement, Start
+from mf_envs.truth.grid.search import LARGEST_ERROR, Candidate, Search, finish
+from mf_envs.truth.grid.tasks import Restart
 from mf_envs.truth.rollouts import Rollouts
 from mf_envs.truth.solution import NoSolutionError
 
-_LEAST_ERROR = 5e-5  # of the stakes: the samples of the noise and of the first states are the same on every mesh
+_LEAST_ERROR = 5e-5  # of the stakes
 _GROUPS, _MORE_GROUPS, _TRANSITIONS_A_GROUP = 8, 16, 128_000
 _CHANCE = 4  # standard errors
+_FEW_AGENTS = 8  # a simulation may miss what it should meet so rarely
+_UNMEASURED = "Its exploitability is unknown: a best response to it does not settle on any grid."
+_STATIONARY = "The planner's optimum is a stationary point, {}. That is no proof that nothing is better."
+_RIVALS = {"mfg": "This is one of several equilibria.", "mfc": "This is a stationary point, and not the optimum."}
 
 
-def find_answer(model: Model, objective: Objective, on_pass: Callable[[float], None]) -> Answer:
-    found = Search(model, objective == "mfc", on_pass).run()
-    result, errors, notes = found.refinement.result, found.refinement.errors, _what_is_proved(objective, found)
+def find_answers(model: Model, objective: Objective, on_pass: Callable[[float], None]) -> Iterator[Answer]:
+    """The solution, and then any others that were found."""
+    search = Search(model, objective == "mfc", on_pass)
+    best = search.run()
+    yield _answer(model, best, _what_is_proved(objective, best, search))
+    for rival in search.rivals:
+        with contextlib.suppress(NoSolutionError):  # it was no solution on a finer mesh
+            finish(rival.refinement)
+            yield _answer(model, rival, _RIVALS[objective])
+
+
+def better_optimum(model: Model, on_pass: Callable[[float], None], paths: Paths, known: float) -> Answer | None:
+    """The planner's stationary point from the policy that made these paths, if it earns more than the `known` one."""
+    states, actions = paths.states[:, 0], paths.actions[:, 0]
+    found = Refinement(model, Restart(on_pass, states, actions), Start(Placement(model).first(states, actions[:-1])))
+    found.refine(np.inf)
+    if found.result.figures[0] <= known + found.tolerance:
+        return None
+    finish(found)
+    answer = _answer(model, Candidate(found, None), _STATIONARY.format("reached from a policy that was scored"))
+    return answer if answer.description.reward - answer.errors[0] > known else None
+
+
+def _answer(model: Model, candidate: Candidate, note: str) -> Answer:
+    result, errors = candidate.refinement.result, candidate.refinement.errors
     mesh, shocks, depth = result.chain.mesh, result.chain.shocks, result.chain.depth
     table, figures, stakes = quantised(result.played.policy), result.figures, result.played.stakes
-    if not (beyond := at_the_edges(result.played, result.chain)) <= LARGEST_ERROR * stakes:
-        raise NoSolutionError(RUNS_OFF)
-    del found, result
+    if not (beyond := candidate.refinement.at_the_edges()) <= LARGEST_ERROR * stakes:
+        raise candidate.refinement.refusal(RUNS_OFF)
+    size = 2 ** int(np.clip(math.log2(_TRANSITIONS_A_GROUP / model.problem.steps), 8, 11))
+    unseen = stake_of_the_rarest(result.chain, result.played, _FEW_AGENTS / (_GROUPS * size))
+    result.chain.release()
     # A fresh chain, as when the cache replays it.
     description = describe(Chain(model, mesh, shocks, depth), table)
     rounding = np.abs(figures - [description.reward, description.best_reward][: len(figures)])
     errors = errors + rounding + beyond + _LEAST_ERROR * stakes
     # The planner's reward is flat at its peak, but a best response's follows any error in the flow.
     errors[1:] += 10 * _LEAST_ERROR * (description.best_reward - description.reward)
-    played, noise = _simulated(model.problem, MeshPolicy(model.problem, mesh, table), description, errors[0])
-    if (miss := abs(played - description.reward)) > errors[0] + _CHANCE * noise:
+    policy = MeshPolicy(model.problem, mesh, table)
+    rollouts, played, noise = _simulated(model.problem, policy, size, description, errors[0] + unseen)
+    if (miss := abs(played - description.reward)) > errors[0] + unseen + _CHANCE * noise:
         errors = np.maximum(errors, miss + 2 * noise)
-    if not max(errors[0], noise / 2) <= LARGEST_ERROR * stakes:
-        raise NoSolutionError(
+    # Rare outcomes make a simulation noisy, while the grid knows their worth.
+    if not max(errors[0], 0 if model.has_rare_outcomes else noise / 2) <= LARGEST_ERROR * stakes:
+        raise candidate.refinement.refusal(
             f"The solver's answer fails its own check: the policy earns {description.reward:.4g} on the grid, and "
             f"{played:.4g} ± {noise:.2g} in the simulator. The problem may hang on rare events or very fine detail."
         )
-    if len(errors) > 1 and errors[1] <= 5 * LARGEST_ERROR * stakes:
-        return Answer(mesh, table, description, shocks, depth, (float(errors[0]), float(errors.max())), notes)
-    doubt = "Its exploitability is only a rough figure: a best response to it does not settle on any grid."
-    return Answer(mesh, table, description, shocks, depth, (float(errors[0]), None), (*notes, doubt))
+    is_measured = len(errors) > 1 and errors[1] <= 5 * LARGEST_ERROR * stakes
+    stated = float(errors[0]), float(errors.max()) if is_measured else None
+    notes = (note,) if is_measured else (note, _UNMEASURED)
+    return Answer(mesh, table, description, shocks, depth, stated, notes, candidate.stable, rollouts.share_at_limits)
 
 
-def _simulated(problem: Problem, policy: MeshPolicy, expected: Description, error: float) -> tuple[float, float]:
-    """The policy's reward and its standard error. A doubtful one is measured again, in larger groups."""
-    size = 2 ** int(np.clip(math.log2(_TRANSITIONS_A_GROUP / problem.steps), 8, 11))
-    for groups, agents in ((_GROUPS, size), (_MORE_GROUPS, 2 * size)):
-        rollouts = Rollouts(problem, policy, agents, agents, balanced=True)
+def _simulated(
+    problem: Problem, policy: MeshPolicy, size: int, expected: Description, room: float
+) -> tuple[Rollouts, float, float]:
+    """With the policy's reward and its standard error. A doubtful one is measured again, in larger groups."""
+    for groups, agents, partners in ((_GROUPS, size, PARTNERS), (_MORE_GROUPS, 2 * size, 8 * PARTNERS)):
+        rollouts = Rollouts(problem, policy, agents, agents, balanced=True, partners=partners)
         for seed in range(groups):
             rollouts.play(1, seed)
         mean, noise = float(rollouts.rewards.mean()), float(rollouts.rewards.std(ddof=1)) / math.sqrt(groups)
-        if abs(mean - expected.reward) <= error + (_CHANCE - 1) * noise and noise <= LARGEST_ERROR * expected.stakes:
+        if abs(mean - expected.reward) <= room + (_CHANCE - 1) * noise and noise <= LARGEST_ERROR * expected.stakes:
             break
-    return mean, noise
+    return rollouts, mean, noise
 
 
-def _what_is_proved(objective: Objective, found: Found) -> tuple[str, ...]:
-    rivals = ", ".join(dict.fromkeys(f"{reward:.3g}" for reward in found.rivals))
+def _what_is_proved(objective: Objective, best: Candidate, search: Search) -> str:
+    rewards = (
+        f"{rival.result.played.reward:.2g}" + " (unstable)" * (stable is False) for rival, stable in search.rivals
+    )
+    rivals = ", ".join(dict.fromkeys(rewards))
     if objective == "mfc":
         others = f" Other stationary points have rewards near {rivals}." if rivals else ""
-        return (
-            f"The planner's optimum is a stationary point, the best from {found.starts} starts. That is no proof "
-            f"that nothing is better.{others}",
-        )
-    if rivals:
-        return (
-            f"The game has several equilibria. This is the first that was found. Others have rewards near {rivals}.",
-        )
-    return (f"The equilibrium is the only one found from {found.starts} starts. A game may have others.",)
+        return _STATIONARY.format(f"the best from {search.starts} starts") + others
+    unstable = "" if best.stable else " It is unstable: damped best responses leave it, and settle nowhere else."
+    if not rivals:
+        return f"The equilibrium is the only one found from {search.starts} starts. A game may have others.{unstable}"
+    return f"The game has several equilibria. Others have rewards near {rivals}, and solve_all gives them.{unstable}"

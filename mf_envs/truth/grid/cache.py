@@ -35,6 +35,8 @@ class Answer(NamedTuple):
     depth: float
     errors: tuple[float, float | None]
     notes: tuple[str, ...]
+    stable: bool | None
+    share_at_limits: float
 
 
 _recent: dict[str, Answer | str] = {}  # a text is the reason why there is no answer
@@ -99,7 +101,7 @@ def read(path: Path) -> Answer | None:
         )
         description = Description(**figures["description"] | {"flow": Flow(**stored)})
         rest = figures["shocks"], figures["depth"], tuple(figures["errors"]), tuple(figures["notes"])
-        return Answer(Mesh(*lattices), table, description, *rest)
+        return Answer(Mesh(*lattices), table, description, *rest, figures["stable"], figures["share_at_limits"])
     except (KeyError, TypeError, ValueError):
         return None
 

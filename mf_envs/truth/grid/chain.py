@@ -1,17 +1,22 @@
 """A problem on a mesh: each cell's reward, and where it leads."""
 
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from mf_envs.interface import Array, read_only
+from mf_envs.problems.times import step_times
 from mf_envs.simulator import total
 from mf_envs.truth.grid.mesh import Axis, Lattice, Mesh
 from mf_envs.truth.grid.model import Model
-from mf_envs.truth.grid.questions import Kernels, Others, Questions
+from mf_envs.truth.grid.questions import Dependence, Kernels, Others, Questions
 from mf_envs.truth.grid.scouts import Situation
 
+# Of an answer's own scale. It is wide, so that a payoff which jumps with the answer shows a slope. That moves a
+# planner's optimum, so it narrows as the mesh does.
+_NUDGE = 0.03
 _KEPT_ENTRIES = 60_000_000  # of matrices that wait for another use
 
 
@@ -46,14 +51,16 @@ class Chain:
     `work` counts the effort so far, in units of about a nanosecond, so that budgets do not follow the clock.
     """
 
-    def __init__(self, model: Model, mesh: Mesh, shocks: int, depth: float) -> None:
+    def __init__(self, model: Model, mesh: Mesh, shocks: int, depth: float, level: int = 0) -> None:
         self.model, self.problem, self.mesh, self.shocks, self.depth = model, model.problem, mesh, shocks, depth
+        self.nudge = _NUDGE / 2**level
+        self.times = step_times(self.problem)
         sites, choices = read_only(mesh.states.points), mesh.actions.points
         low, middle, high = np.quantile(sites, [0.25, 0.5, 0.75], axis=0)
         self.depths = depth * (1 + (((sites - middle) / np.where(high > low, high - low, np.inf)) ** 2).sum(axis=1))
         self.states = read_only(sites.repeat(len(choices), axis=0))
         self.actions = read_only(np.tile(choices, (len(sites), 1)))
-        self.start = mesh.states.deposit(model.starts, np.full(len(model.starts), 1 / len(model.starts)))
+        self.start = mesh.states.deposit(*model.starts)
         self.kernels, self._work, self.room = Kernels(mesh.states), 0.0, _KEPT_ENTRIES
         self._departures = Lattice([*map(_beyond_walls, mesh.states.axes, model.drifts)])
         self._moves: dict[Any, Move] = {}
@@ -62,6 +69,15 @@ class Chain:
     @property
     def work(self) -> float:
         return self._work + self.kernels.pairs
+
+    def typical(self, values: Array) -> float:
+        """The median over the nodes, or over the first states if that is lower, as where most nodes are in a tail."""
+        order = np.flatnonzero(np.isfinite(values))
+        if not len(order):
+            return 0.0
+        order = order[np.argsort(values[order])]
+        shares = np.abs(self.start[order]).cumsum()
+        return values[order[min(len(order) // 2, int(np.searchsorted(shares, shares[-1] / 2)))]]
 
     def release(self) -> None:
         """Free the matrices that wait for another use."""
@@ -85,11 +101,11 @@ class Chain:
         kind = model.drift_kinds[step], model.noise_kinds[step]
         if kind in self._moves:
             return self._moves[kind], True
-        situation = Situation(step * self.problem.dt, self.states, self.actions, population.anew("drift"))
+        situation = Situation(self.times[step], self.states, self.actions, population.anew("drift"))
         ends, chances, lattice = self.states + self.problem.drift(*situation) * self.problem.dt, None, self._departures
         if not model.additive:
             values, chances = model.noise(situation, self.shocks)
-            ends, lattice = self._confined(ends + values), self.mesh.states
+            ends, lattice = self.confined(ends + values), self.mesh.states
         broken: Any = np.zeros(len(self.states), bool)
         if not math.isfinite(ends.sum() + (0 if chances is None else chances.sum())):
             broken = ~np.isfinite(ends).reshape(-1, *self.states.shape).all(axis=(0, 2))
@@ -114,14 +130,14 @@ class Chain:
         within = points.clip(self.mesh.states.points[0], self.mesh.states.points[-1])
         situation = self.model.scouts.situation(step, within, self.actions[:1].repeat(len(points), axis=0))
         values, chances = self.model.noise(situation, self.shocks)
-        ends = self._confined(points + values)
+        ends = self.confined(points + values)
         blur = self.mesh.states.interpolation(np.where(np.isfinite(ends), ends, within), chances)
         self._work += 100 * ends.size
         if self.room > 0:
             self._blurs[kind], self.room = blur, self.room - blur.nnz
         return blur
 
-    def _confined(self, states: Array) -> Array:
+    def confined(self, states: Array) -> Array:
         return np.reshape(self.problem.confine(states.reshape(-1, states.shape[-1])), states.shape)
 
 
@@ -129,6 +145,7 @@ class Stage:
     """One step against one population. At the horizon there is one cell for each node, and no move.
 
     `broken` marks the cells whose reward is not finite, and `ignored` those and the ones below the chain's depth.
+    `lifts` are what brings each node up to that depth.
     """
 
     def __init__(self, chain: Chain, step: int, others: Others) -> None:
@@ -141,10 +158,11 @@ class Stage:
         if self.broken.any():  # the solver checks in the end that nobody goes there
             rewards.ravel()[self.broken] = -np.inf
         share, best = 1 if self.final else 1 / chain.problem.steps, rewards.max(axis=1)
-        self.ignored = self.broken
+        self.ignored, self.lifts = self.broken, np.zeros(len(best))
         if not best.max() - best.min() < share * chain.depth or self.broken.any():
-            floors = np.median(best[np.isfinite(best)]) - share * chain.depths
-            rewards += np.maximum(floors - best, 0)[:, None]
+            floors = chain.typical(best) - share * chain.depths
+            self.lifts = np.where(np.isfinite(best), np.maximum(floors - best, 0), 0)
+            rewards += self.lifts[:, None]
             rewards = np.where(np.isfinite(rewards), rewards, (floors - chain.depths)[:, None])
             self.ignored = self.broken | (best < floors).repeat(copies)
         self.rewards = rewards.ravel()
@@ -159,7 +177,7 @@ class Stage:
         chain.spend(15)
         if self.final:
             return chain.problem.terminal_rewards(chain.mesh.states.points, population)
-        return chain.problem.reward_rates(self._step * chain.problem.dt, chain.states, chain.actions, population)
+        return chain.problem.reward_rates(chain.times[self._step], chain.states, chain.actions, population)
 
     def _rewards(self) -> Array:
         chain = self._chain
@@ -173,14 +191,23 @@ class Stage:
             self._move = move
         return move
 
+    def dependences(self, weights: Array, next_values: Array) -> dict[Hashable, Dependence]:
+        """How the payoff of agents with these `weights` on the cells follows each number that the hooks ask for."""
+        found = self._for_rewards.dependences(self._rewards, weights * ~self.ignored)
+        if self.final:
+            return found
+        moved = self._for_move.dependences(lambda: self._moved(next_values), weights)
+        return found | {("move", key): dependence for key, dependence in moved.items()}
+
+    def _moved(self, next_values: Array) -> Array:
+        return self._chain.problem.discount * self._chain.move(self._step, self._for_move)[0].pull(next_values)
+
     def externality(self, weights: Array, next_values: Array) -> Array | float:
         """What each of the others does to the reward and next value of agents with these `weights` on the cells."""
-        effect = self._for_rewards.externality(self._rewards, weights * ~self.ignored)
+        effect = self._for_rewards.externality(self._rewards, weights * ~self.ignored, self._chain.nudge)
         if self.final:
             return effect
-        chain = self._chain
-        moved = self._for_move.externality(lambda: chain.move(self._step, self._for_move)[0].pull(next_values), weights)
-        return effect + chain.problem.discount * moved
+        return effect + self._for_move.externality(lambda: self._moved(next_values), weights, self._chain.nudge)
 
 
 def _beyond_walls(axis: Axis, drift: float) -> Axis:

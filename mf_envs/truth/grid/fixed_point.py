@@ -9,7 +9,7 @@ import numpy as np
 
 from mf_envs.interface import Array
 from mf_envs.truth.grid.chain import Chain
-from mf_envs.truth.grid.passes import Play, Response, discounts, normalised, play, respond, shortfall
+from mf_envs.truth.grid.passes import Play, Response, discounts, normalised, play, respond, shortfalls
 
 _MEMORY, _REMEMBERED_NUMBERS = 10, 100_000_000
 _PATIENCE = 20  # passes without progress
@@ -17,11 +17,29 @@ _WILD = 30  # stakes that grow by this factor come from a few agents in places o
 
 
 class Point(NamedTuple):
-    """`gap` is the game's exploitability, or what the planner could still gain to first order."""
+    """`gap` is the game's exploitability, or what the planner could still gain to first order.
+
+    `residual` is the same with every step counting alike, so that discounting hides no late step from the iteration.
+    """
 
     played: Play
     response: Response
     gap: float
+    residual: float
+
+
+class FisherMetric:
+    """It maps a change of a policy's log densities to a vector, whose length is the change's root mean square."""
+
+    def __init__(self, laws: Array) -> None:
+        sizes = np.abs(laws)
+        self._used = np.flatnonzero(sizes > 1e-6 * sizes.mean())
+        self._weights, self._nodes = sizes.ravel()[self._used] / len(laws), self._used // laws.shape[2]
+        self._masses, self._roots = np.bincount(self._nodes, self._weights) + 1e-300, np.sqrt(self._weights)
+
+    def __call__(self, change: Array) -> Array:
+        values = change.ravel()[self._used]
+        return (values - (np.bincount(self._nodes, self._weights * values) / self._masses)[self._nodes]) * self._roots
 
 
 class _Anderson:
@@ -30,7 +48,6 @@ class _Anderson:
     def __init__(self, chain: Chain) -> None:
         size = min(_MEMORY, max(_REMEMBERED_NUMBERS // (2 * chain.mesh.cells * chain.problem.steps), 3))
         self._changes: deque[tuple[Array, Array]] = deque(maxlen=size)
-        self._weights = discounts(chain)[:-1, None, None]
 
     def __len__(self) -> int:
         return len(self._changes)
@@ -46,15 +63,7 @@ class _Anderson:
         residual = point.response.policy - point.played.policy
         step = damping * residual
         if self._changes:
-            laws = np.abs(point.played.laws) * self._weights
-            used = np.flatnonzero(laws > 1e-6 * laws.mean())
-            weights, nodes = laws.ravel()[used], used // laws.shape[2]
-            masses, roots = np.bincount(nodes, weights) + 1e-300, np.sqrt(weights)
-
-            def measured(change: Array) -> Array:
-                values = change.ravel()[used]
-                return (values - (np.bincount(nodes, weights * values) / masses)[nodes]) * roots
-
+            measured = FisherMetric(point.played.laws)
             columns = np.stack([measured(change) for _, change in self._changes])
             gram = columns @ columns.T
             gram += np.diag(1e-7 * gram.diagonal() + 1e-300)
@@ -79,30 +88,47 @@ class Iteration:
         response = respond(
             chain, played.stages, played if self._planner else None, played.policy if self._mirror else None
         )
-        gap = shortfall(chain, played, response)
+        gaps, weights = shortfalls(chain, played, response), discounts(chain)[:-1]
+        gap, residual = float(weights @ gaps), float(weights.mean() * gaps.sum())
         self._on_pass(gap)
-        return Point(played, response, gap if math.isfinite(gap + played.reward) else math.inf)
+        return Point(played, response, *((gap, residual) if math.isfinite(gap + played.reward) else [math.inf] * 2))
+
+    def follow(self, chain: Chain, logits: Array, passes: int) -> Array:
+        """Damped best responses alone. Acceleration finds any fixed point, but these leave an unstable one."""
+        point, damping = self._visit(chain, logits), min(self.damping, 0.5)
+        for _ in range(passes):
+            step, measured = point.response.policy - point.played.policy, FisherMetric(point.played.laws)
+            trial = self._visit(chain, point.played.policy + damping * step)
+            before, after = measured(step), measured(trial.response.policy - trial.played.policy)
+            if not (trial.residual < math.inf and before @ after > -0.5 * before @ before):  # it overshot
+                damping /= 2
+                continue
+            is_near = trial.residual < min(point.residual, 1e-6 * trial.played.stakes)
+            point = trial
+            if is_near:
+                break
+        return point.played.policy
 
     def run(self, chain: Chain, logits: Array, tolerance: float, passes: int) -> Point:
-        """It stops at a gap of `tolerance` times the stakes."""
+        """It stops at a residual of `tolerance` times the stakes."""
         point = self._visit(chain, logits)
         if not point.played.stakes < _WILD * self._stakes:  # the last mesh's policy strays on this one
             point = self._visit(chain, respond(chain, point.played.stages).policy)
         history, trust, best = _Anderson(chain), 1.0, point
-        gaps, rewards = [], []
+        residuals, rewards = [], []
         for _ in range(passes):
-            if best.gap <= tolerance * best.played.stakes or math.isinf(point.gap):
+            if best.residual <= tolerance * best.played.stakes or math.isinf(point.residual):
                 break
-            gaps.append(best.gap)
+            residuals.append(best.residual)
             rewards.append(best.played.reward if self._planner else 0)
-            is_stuck = len(gaps) > _PATIENCE and min(gaps[-_PATIENCE:]) > 0.7 * min(gaps[:-_PATIENCE])
-            if is_stuck and rewards[-1] - rewards[-_PATIENCE] < 0.01 * best.gap:
+            is_stuck = len(residuals) > _PATIENCE and min(residuals[-_PATIENCE:]) > 0.7 * min(residuals[:-_PATIENCE])
+            if is_stuck and rewards[-1] - rewards[-_PATIENCE] < 0.01 * best.residual:
                 break
             trial = self._visit(chain, point.played.policy + trust * history.step(point, self.damping))
             if self._accepts(point, trial):
                 history.note(point, trial)
                 point, trust = trial, min(2 * trust, 1)
-                if self._planner or point.gap < best.gap:
+                if self._planner or point.residual < best.residual:
                     best = point
                     self.damping = min(1.15 * self.damping, 1)
             elif history and trust > 0.3:
@@ -121,10 +147,11 @@ class Iteration:
         return best
 
     def _accepts(self, point: Point, trial: Point) -> bool:
-        if not trial.played.stakes < _WILD * point.played.stakes and trial.gap > point.gap:
+        if not trial.played.stakes < _WILD * point.played.stakes and trial.residual > point.residual:
             return False
         if not self._planner:
-            return trial.gap < 2 * point.gap
+            return trial.residual < 2 * point.residual
         rise = trial.played.reward - point.played.reward
         # Near the top, the slopes of the nudges are less exact than the reward.
-        return math.isfinite(trial.gap) and (rise > 0 or (trial.gap < point.gap and rise > -1e-4 * point.played.stakes))
+        is_nearer = trial.residual < point.residual and rise > -1e-4 * point.played.stakes
+        return math.isfinite(trial.residual) and (rise > 0 or is_nearer)

@@ -1,20 +1,20 @@
 """What the solver learns of a problem before it lays any mesh."""
 
-import functools
+import copy
 import hashlib
 from typing import Any
 
 import numpy as np
 
-from mf_envs.interface import Array
 from mf_envs.problems.base import Problem
 from mf_envs.problems.layout import limits_of
-from mf_envs.truth.balanced import BalancedDraws
 from mf_envs.truth.grid.noise import read_noise
+from mf_envs.truth.grid.peaks import Peaks
 from mf_envs.truth.grid.questions import Watched
 from mf_envs.truth.grid.scouts import Scouts
+from mf_envs.truth.grid.starts import read_starts
 
-_STARTS, _PROBES, _FEW_SHOCKS = 2**17, 509, 4
+_PROBES, _FEW_SHOCKS, _MANY_SHOCKS = 509, 4, 24
 
 
 class Model:
@@ -25,26 +25,35 @@ class Model:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.limits, self.scouts = problem, limits_of(problem), Scouts(problem)
-        self.noise = read_noise(problem, self.scouts)
-        for axis in range(problem.state_dim):
-            for side in (-1, 1):
-                self.scouts.push_on(axis, side)
+        self.starts, self.noise = read_starts(problem), read_noise(problem, self.scouts)
+        self.has_rare_outcomes = self.starts.has_rare_outcomes or self.noise.has_rare_outcomes
         self.drifts = np.abs(self.scouts.moves).max(axis=(0, 1))
         self.stakes = problem.temperature * problem.horizon + self.scouts.spread_of_rewards()
         rng = np.random.default_rng(3)
         self._probes = self.scouts.any_situation(_PROBES, rng)[1:3]
         self.drift_kinds = [self._kind(step, lambda at: [problem.drift(*at)]) for step in range(problem.steps)]
         self.noise_kinds = [self._kind(step, lambda at: self.noise(at, _FEW_SHOCKS)) for step in range(problem.steps)]
+        self._widen_the_reach()
+        self.peaks = Peaks(problem, self.scouts)
         # A discrete coordinate that drifts is between its values until the noise has come too.
         hops = any(drift > 0 and self.scouts.values(axis) is not None for axis, drift in enumerate(self.drifts))
         steps = {kind: step for step, kind in enumerate(self.noise_kinds)}
         self.additive = not hops and None not in steps and all(map(self._is_additive, steps.values()))
 
-    @functools.cached_property
-    def starts(self) -> Array:
-        """A large, even sample of the first states."""
-        draws = BalancedDraws(0).deal(np.random.default_rng(0).permutation(_STARTS)[None])
-        return np.asarray(self.problem.confine(np.array(self.problem.initial_states(_STARTS, draws), np.float64)))
+    def redrawn(self, redraw: int) -> "Model":
+        """The same, with the first states and the noise read from other samples."""
+        twin = copy.copy(self)
+        twin.starts, twin.noise = read_starts(self.problem, redraw), self.noise.redrawn(redraw)
+        return twin
+
+    def _widen_the_reach(self) -> None:
+        self.scouts.see_starts(self.starts.states)
+        if self.noise.has_rare_outcomes:
+            steps = {kind or step: step for step, kind in enumerate(self.noise_kinds)}.values()
+            self.scouts.see_shocks(lambda situation: self.noise(situation, _MANY_SHOCKS).values, steps)
+        for axis in range(self.problem.state_dim):
+            for side in (-1, 1):
+                self.scouts.push_on(axis, side)
 
     def _kind(self, step: int, hook: Any) -> bytes | None:
         situation = self.scouts.situation(step, *self._probes)

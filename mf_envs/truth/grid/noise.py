@@ -1,24 +1,24 @@
 """The law of a problem's noise, read from its `noise` hook, as a few weighted shocks in any situation."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mf_envs.interface import Array
 from mf_envs.problems.base import Problem
-from mf_envs.truth.draws import SLOTS, even_levels
-from mf_envs.truth.grid.quadrature import Summary
+from mf_envs.truth.grid.branches import STEERING_FAILS, Branch, find_branches
+from mf_envs.truth.grid.levels import sample_size, stratified_levels, thinned_sample
+from mf_envs.truth.grid.quadrature import Quadrature
 from mf_envs.truth.grid.questions import Questions
-from mf_envs.truth.grid.scenarios import NotSteerableError, Scenario, Script
+from mf_envs.truth.grid.scenarios import ROWS, NotSteerableError, Scenario, Script
 from mf_envs.truth.grid.scouts import Scouts, Situation
 from mf_envs.truth.solution import NoSolutionError
 
-_SAMPLE, _SAMPLE_FOR_TABLES, _SAMPLE_OF_RARE_EVENTS, _PLAIN_SAMPLE = 2**16, 2**19, 2**12, 2**21
-_SITUATIONS = 8
-_NEGLIGIBLE = 1e-6  # the chance, in an episode, of a run of events that is left out
-_MAX_BRANCHES = 200
-_ROWS = 1021  # a prime, so that no other length in a hook is taken for the number of agents
+_SAMPLE, _SAMPLE_FOR_TABLES, _SAMPLE_OF_RARE_EVENTS, _PLAIN_SAMPLE = 2**16, 2**19, 2**12, 2**22
+_SITUATIONS, _RARE = 8, 1e-3
 
 
 class Shocks(NamedTuple):
@@ -28,23 +28,28 @@ class Shocks(NamedTuple):
     chances: Array
 
 
-NoiseLaw = Callable[[Situation, int], Shocks]  # given about how many shocks to spend
+class NoiseLaw(Protocol):
+    has_rare_outcomes: bool
+    """Whether it has events or a heavy tail, which a sample can miss."""
+
+    def __call__(self, situation: Situation, count: int) -> Shocks:
+        """About `count` shocks."""
+
+    def redrawn(self, redraw: int) -> "NoiseLaw":
+        """The same law, read from another sample."""
 
 
 def read_noise(problem: Problem, scouts: Scouts) -> NoiseLaw:
     """The first reading whose shocks agree with the hook's ordinary draws."""
     readers = (
-        lambda: _Steered(problem, scouts, ()),
-        lambda: _Steered(problem, scouts, None),
+        lambda: _Steered(_Hook(problem, scouts, ())),
+        lambda: _Steered(_Hook(problem, scouts, None)),
         lambda: _Sampled(problem, scouts),
     )
     for read in readers:
-        try:
-            law = read()
-            if _agrees(law, problem, scouts):
+        with contextlib.suppress(*STEERING_FAILS):
+            if _agrees(law := read(), problem, scouts):
                 return law
-        except (NotSteerableError, ValueError, TypeError, IndexError):  # the hook works with an ordinary generator
-            continue
     raise NoSolutionError(
         f"The solver cannot read the law of {type(problem).__name__}.noise. Draw whole arrays from rng, with a row "
         "for each agent. Write an event whose chance varies as rng.random(len(states)) < chance, or with rng.poisson "
@@ -52,74 +57,79 @@ def read_noise(problem: Problem, scouts: Scouts) -> NoiseLaw:
     )
 
 
-class _Branch(NamedTuple):
-    script: Script | None
-    chance: float
-    points: Array
-    summary: Summary
+class _Hook:
+    """The hook's runs of events, found at every step, each with the places at which to sample its other draws."""
+
+    def __init__(self, problem: Problem, scouts: Scouts, root: Script | None) -> None:
+        self._problem, self._scouts, self.scenario = problem, scouts, Scenario()
+        rng, steps = np.random.default_rng(1), np.resize(np.arange(problem.steps), max(problem.steps, 32))
+        self._situations = [scouts.any_situation(ROWS, rng, step=int(step)) for step in steps]
+        calls = [functools.partial(self, situation) for situation in self._situations]
+        found = find_branches(self.scenario, calls, root, problem.steps, self._worth)
+        self.slots = max(self.scenario.slots_used, 1)
+        self.branches = [branch._replace(places=list(self._unlike_places(branch, rng))) for branch in found]
+
+    def __call__(self, situation: Situation, levels: Array, script: Script | None) -> Array:
+        if isinstance(situation.population, Questions):
+            situation.population.anew("noise")
+        rng = self.scenario.begin(len(situation.states), levels, script)
+        return np.asarray(self._problem.noise(*situation, rng), np.float64)
+
+    def at(self, place: tuple[int, int], levels: Array, script: Script | None) -> Array:
+        """One agent's shock for each column of `levels`."""
+        situation = self._scouts.copies(self._situations[place[0]], place[1], levels.shape[1])
+        return np.nan_to_num(self(situation, levels, script), posinf=0, neginf=0)
+
+    def _worth(self, index: int, shocks: Array) -> Array:
+        return self._scouts.worth(self._situations[index], shocks)
+
+    def _unlike_places(self, branch: Branch, rng: np.random.Generator) -> Iterator[tuple[int, int]]:
+        """Those whose shocks differ most in shape, so that a step that is unlike the rest is among them."""
+        levels = stratified_levels(64, self.slots, 0)[0]
+        others = [(index, int(rng.integers(ROWS))) for index, _ in branch.places[: 2 * _SITUATIONS]]
+        places = branch.places + others
+        shapes = np.array([self.at(place, levels, branch.script) for place in places])
+        sizes = np.abs(shapes).max(axis=1, keepdims=True)
+        shapes -= shapes.mean(axis=1, keepdims=True)
+        shapes = (shapes / (np.abs(shapes).max(axis=1, keepdims=True) + 1e-9 * sizes + 1e-300)).reshape(len(places), -1)
+        distances = np.abs(shapes).max(axis=1) + 1
+        for _ in range(_SITUATIONS):
+            yield places[farthest := distances.argmax()]
+            gaps = (np.abs(shapes - sign * shapes[farthest]).max(axis=1) for sign in (1, -1))
+            if (distances := np.minimum(distances, np.minimum(*gaps))).max() < 1e-6:
+                return
 
 
 class _Steered:
-    """Every likely run of events, each with a few scenarios of its continuous draws."""
+    """Every run of events that matters, each with a few scenarios of its continuous draws."""
 
-    def __init__(self, problem: Problem, scouts: Scouts, root: Script | None) -> None:
-        self._problem, self._scouts, self._scenario = problem, scouts, Scenario()
+    def __init__(self, hook: _Hook, redraw: int = 0) -> None:
+        self._hook, self._samples = hook, []
         self._rules: dict[int, list[tuple[Script | None, Array, float]]] = {}
-        rng, untouched = np.random.default_rng(1), str(self._scenario.bit_generator.state)
-        situations = [scouts.any_situation(_ROWS, rng) for _ in range(16)]
-        self._branches, waiting = [], [root]
-        while waiting:
-            script = waiting.pop()
-            chance, further = self._explore(script, situations)
-            waiting += further
-            if chance * problem.steps > _NEGLIGIBLE:
-                self._branches.append(self._sample(script, chance, rng))
-            if len(self._branches) + len(waiting) > _MAX_BRANCHES:
-                raise NotSteerableError
-        if str(self._scenario.bit_generator.state) != untouched:
-            raise NotSteerableError
+        for script, chance, places in hook.branches:
+            count = _SAMPLE_FOR_TABLES if hook.scenario.draws_indices or script is None else _SAMPLE
+            count = sample_size(count if chance > _RARE else _SAMPLE_OF_RARE_EVENTS, redraw)
+            levels, weights = stratified_levels(count, hook.slots, redraw)
+            sample = np.stack([hook.at(place, levels, script) for place in places], axis=1)
+            self._samples.append((levels, Quadrature(sample, weights)))
+        hook.scenario.check_untouched()
+        self.has_rare_outcomes = len(self._samples) > 1 or self._samples[0][1].has_heavy_tail
 
-    def _call(self, situation: Situation, points: Array, script: Script | None) -> Array:
-        if isinstance(situation.population, Questions):
-            situation.population.anew("noise")
-        rng = self._scenario.begin(len(situation.states), points, script)
-        return np.asarray(self._problem.noise(*situation, rng), np.float64)
-
-    def _explore(self, script: Script | None, situations: list[Situation]) -> tuple[float, list[Script]]:
-        """The script's largest chance, and the scripts that say yes at one of the questions after its end."""
-        largest, further, begun = 0.0, dict[Script, float](), script or ()
-        for situation in situations:
-            self._call(situation, np.linspace(0.3, 0.7, SLOTS)[:, None], script)
-            so_far: Any = 1.0
-            for index, chance in enumerate(np.nan_to_num(self._scenario.chances)):
-                if index >= len(begun):
-                    longer = (*begun, *[False] * (index - len(begun)), True)
-                    further[longer] = max(further.get(longer, 0), float(np.max(so_far * chance)))
-                so_far = so_far * (chance if index < len(begun) and begun[index] else 1 - chance)
-            largest = max(largest, float(np.max(so_far)))
-        return largest, [longer for longer, chance in further.items() if chance * self._problem.steps > _NEGLIGIBLE]
-
-    def _sample(self, script: Script | None, chance: float, rng: np.random.Generator) -> _Branch:
-        count = _SAMPLE_FOR_TABLES if self._scenario.draws_indices or script is None else _SAMPLE
-        count = count if chance > 1e-3 else _SAMPLE_OF_RARE_EVENTS
-        slots = max(self._scenario.slots_used, 1)
-        points = np.stack([even_levels(count, slot, rng) for slot in range(slots)])
-        situations = (self._scouts.any_situation(count, rng, alike=True) for _ in range(_SITUATIONS))
-        sample = np.stack([self._call(situation, points, script) for situation in situations], axis=1)
-        return _Branch(script, chance, points, Summary(np.nan_to_num(sample, posinf=0, neginf=0)))
+    def redrawn(self, redraw: int) -> NoiseLaw:
+        return _Steered(self._hook, redraw)
 
     def __call__(self, situation: Situation, count: int) -> Shocks:
         if count not in self._rules:
             self._rules[count] = [
-                (branch.script, branch.points[:, row, None], weight)
-                for branch in self._branches
-                for row, weight in zip(*branch.summary.rule(max(round(count * branch.chance**0.15), 3)), strict=True)
+                (branch.script, levels[:, row, None], weight)
+                for branch, (levels, quadrature) in zip(self._hook.branches, self._samples, strict=True)
+                for row, weight in zip(*quadrature.rule(max(round(count * branch.chance**0.15), 3)), strict=True)
             ]
         rule, shape = self._rules[count], situation.states.shape
         values, chances = np.empty((len(rule), *shape)), np.empty((len(rule), shape[0]))
         for index, (script, point, weight) in enumerate(rule):
-            values[index] = self._call(situation, point, script)
-            chances[index] = weight * self._scenario.likelihood
+            values[index] = self._hook(situation, point, script)
+            chances[index] = weight * self._hook.scenario.likelihood
         values[chances == 0] = 0
         return Shocks(values, chances / chances.sum(axis=0))
 
@@ -127,17 +137,24 @@ class _Steered:
 class _Sampled:
     """For a hook that cannot be steered. It holds only if the noise is the same in every situation."""
 
-    def __init__(self, problem: Problem, scouts: Scouts) -> None:
-        rng = np.random.default_rng(1)
-        self._sample = np.asarray(problem.noise(*scouts.any_situation(_PLAIN_SAMPLE, rng, alike=True), rng))
-        for _ in range(_SITUATIONS):
-            pair = [problem.noise(*scouts.any_situation(_ROWS, rng), np.random.default_rng(0)) for _ in range(2)]
-            if not np.array_equal(pair[0], pair[1]):
-                raise NotSteerableError
-        self._summary = Summary(self._sample[:, None])
+    def __init__(self, problem: Problem, scouts: Scouts, redraw: int = 0) -> None:
+        self._problem, self._scouts, rng = problem, scouts, np.random.default_rng([1, redraw])
+        situations = (
+            scouts.any_situation(ROWS, rng, step=k % problem.steps) for k in range(problem.steps + _SITUATIONS)
+        )
+        first = problem.noise(*(situation := next(situations)), np.random.default_rng(0))
+        if not all(np.array_equal(first, problem.noise(*other, np.random.default_rng(0))) for other in situations):
+            raise NotSteerableError
+        copies = scouts.copies(situation, 0, sample_size(_PLAIN_SAMPLE // problem.state_dim**2, redraw))
+        self._sample, weights = thinned_sample(np.asarray(problem.noise(*copies, rng), np.float64))
+        self._quadrature = Quadrature(self._sample[:, None], weights)
+        self.has_rare_outcomes = self._quadrature.has_heavy_tail
+
+    def redrawn(self, redraw: int) -> NoiseLaw:
+        return _Sampled(self._problem, self._scouts, redraw)
 
     def __call__(self, situation: Situation, count: int) -> Shocks:
-        rows, weights = self._summary.rule(count)
+        rows, weights = self._quadrature.rule(count)
         agents = len(situation.states)
         return Shocks(self._sample[rows, None].repeat(agents, axis=1), weights[:, None].repeat(agents, axis=1))
 

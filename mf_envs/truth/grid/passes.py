@@ -12,6 +12,7 @@ from mf_envs.interface import Array
 from mf_envs.truth.grid.chain import Chain, Stage
 
 _FLOOR = -1e5  # of a log density below its peak
+_RAREST = 1e-15
 
 
 class Play(NamedTuple):
@@ -23,6 +24,10 @@ class Play(NamedTuple):
     stages: Sequence[Stage]
     reward: float
     stakes: float
+
+    def law(self, step: int) -> Array:
+        """The weights on that stage's cells."""
+        return self.laws[step].ravel() if step < len(self.laws) else self.masses[-1]
 
 
 class Response(NamedTuple):
@@ -60,34 +65,47 @@ def play(chain: Chain, policy: Array, stages: Sequence[Stage] | None = None) -> 
         played.append(stage)
         law = law.ravel()
         mean = law @ stage.rewards
-        stakes += weights[step] * np.abs(law) @ np.abs(stage.rewards - mean)
+        stakes += weights[step] * _spread(law, law, stage)
         if not stage.final:
             mean -= heat * (law @ policy[step].ravel())
             masses[step + 1] = stage.move(keep=True).push(law)
             chain.spend(60)
         reward += weights[step] * mean
     # Agents who all end alike may still have come a long way.
-    visits, final = np.abs(masses).mean(axis=0), played[-1].rewards
-    stakes += 0.2 * weights[-1] * visits @ np.abs(final - masses[-1] @ final)
+    stakes += 0.2 * weights[-1] * _spread(np.abs(masses).mean(axis=0), masses[-1], played[-1])
     return Play(policy, masses, laws, played, float(reward), float(stakes))
 
 
+def _spread(weights: Array, law: Array, stage: Stage) -> float:
+    """About the mean under `law`. The floor follows the stakes, so it must have no part in them."""
+    if stage.ignored.any():
+        weights, law = weights * ~stage.ignored, law * ~stage.ignored
+    return np.abs(weights) @ np.abs(stage.rewards - law @ stage.rewards)
+
+
 def respond(
-    chain: Chain, stages: Sequence[Stage], planning_for: Play | None = None, then: Array | None = None
+    chain: Chain,
+    stages: Sequence[Stage],
+    planning_for: Play | None = None,
+    then: Array | None = None,
+    bonuses: Sequence[Array | float] | None = None,
 ) -> Response:
     """The soft Bellman recursion. A planner's agent also earns what it does to the agents of `planning_for`.
 
     With `then`, each step's response counts on that policy, and not on its own, for the steps that follow.
+    `bonuses` are added to each stage's rewards.
     """
     problem, mesh = chain.problem, chain.mesh
     heat, shape = problem.temperature * problem.dt, (mesh.states.size, mesh.actions.size)
     values, policy = np.empty((problem.steps + 1, shape[0])), np.empty((problem.steps, *shape))
-    values[-1] = stages[-1].rewards
+    values[-1] = stages[-1].rewards + (bonuses[-1] if bonuses else 0)
     if planning_for:
         values[-1] += stages[-1].externality(planning_for.masses[-1], values[-1])
     for step in reversed(range(problem.steps)):
         stage = stages[step]
         worth = stage.rewards + problem.discount * stage.move().pull(values[step + 1])
+        if bonuses:
+            worth += bonuses[step]
         if planning_for:
             worth += stage.externality(planning_for.laws[step].ravel(), values[step + 1])
         policy[step], logs = normalised(worth.reshape(shape) / heat, mesh.actions.volumes)
@@ -98,7 +116,28 @@ def respond(
     return Response(policy, values, float(chain.start @ values[0]))
 
 
-def shortfall(chain: Chain, played: Play, response: Response) -> float:
-    """What the response gains over the policy, as a sum of relative entropies, which cannot be negative."""
+def shortfalls(chain: Chain, played: Play, response: Response) -> Array:
+    """What the response gains over the policy at each step, undiscounted: relative entropies, so never negative."""
     gaps = np.einsum("ksa,ksa->ks", played.laws, played.policy - response.policy)
-    return float(chain.problem.temperature * chain.problem.dt * discounts(chain)[:-1] @ np.abs(gaps).sum(axis=1))
+    return chain.problem.temperature * chain.problem.dt * np.abs(gaps).sum(axis=1)
+
+
+def below_the_floor(played: Play) -> tuple[float, float]:
+    """The loss that the chain's depth hides, and how much deeper the nodes with agents go."""
+    hidden, needed = 0.0, 0.0
+    for masses, stage in zip(played.masses, played.stages, strict=True):
+        lifts = stage.lifts * (masses > _RAREST)
+        hidden += masses @ lifts
+        needed = max(needed, lifts.max() * (1 if stage.final else len(played.laws)))
+    return hidden, needed
+
+
+def stake_of_the_rarest(chain: Chain, played: Play, share: float) -> float:
+    """The reward that hangs on the most extreme `share` of the agents at each step, whom a sample may not hold."""
+    stake = 0.0
+    for step, (stage, weight) in enumerate(zip(played.stages, discounts(chain), strict=True)):
+        law = played.law(step)
+        gaps = np.abs(stage.rewards - law @ stage.rewards)
+        order = np.argsort(-gaps)
+        stake += weight * np.diff(np.abs(law[order]).cumsum().clip(max=share), prepend=0) @ gaps[order]
+    return float(stake)

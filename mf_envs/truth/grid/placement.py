@@ -1,6 +1,7 @@
 """Where the nodes go: densely where the population lives or the value is rough, and thinly as far as it can reach."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -40,29 +41,38 @@ class Placement:
             return round(24 * GROWTH**level)
         return round((9 if self.planar else 6) * GROWTH ** (0.7 * level))
 
-    def first(self) -> Mesh:
-        """Straight lines over all that the scouts saw. They are crude, but safe whatever the values do."""
+    def first(self, states: Array | None = None, actions: Array | None = None) -> Mesh:
+        """Straight lines over all that the scouts saw. They are crude, but safe whatever the values do.
+
+        It has more nodes where agents are known to go: at `states` `[steps + 1, N, d]`, and at their `actions`.
+        """
         model, axes = self._model, []
         levels = np.linspace(0, 1, 21 if self.planar else 81 // model.problem.action_dim)
+
+        def visited(paths: Array | None, axis: int) -> Array:
+            if paths is None:
+                return np.empty(0)
+            return np.concatenate([np.quantile(rows[..., axis], levels[::4]) for rows in (paths, paths[-1])])
+
         for axis, values in enumerate(self._values):
             if values is not None:
                 axes.append(Axis(values, discrete=True))
                 continue
             seen = model.scouts.states[..., axis][model.scouts.sound]
             quantiles = np.quantile(seen, levels)
-            low, high = self._reach(axis, quantiles[len(levels) // 4], quantiles[-len(levels) // 4])
-            nodes = [
-                quantiles.clip(low, high),
-                np.linspace(max(quantiles[0], low), min(quantiles[-1], high), len(levels) // 2),
-            ]
-            axes.append(Axis(_apart(np.concatenate([*nodes, [low, high]]))))
+            middles = np.array([np.quantile(x, [0.25, 0.75]) for x in (seen, model.scouts.states[-1, :, axis])])
+            low, high = self._reach(axis, middles.min(), middles.max())
+            inner = np.linspace(max(quantiles[0], low), min(quantiles[-1], high), len(levels) // 2)
+            far = np.ptp(inner) * 4.0 ** np.arange(20)
+            nodes = [quantiles, inner, inner[0] - far, inner[-1] + far, [low, high], visited(states, axis)]
+            axes.append(Axis(_apart(np.concatenate(nodes).clip(low, high), np.ptp(inner))))
         count = 8 if self.planar or model.problem.action_dim == 2 else 20
         shares = np.concatenate([np.linspace(0, 1, count + 1), np.geomspace(1e-3, 0.6 / count, count // 2)])
-        choices = [
-            Axis(_apart(np.concatenate([idle + shares * (end - idle) for end in limits])))
-            for limits in self._limits().T
-            for idle in [np.clip(0, *limits)]
-        ]
+        choices = []
+        for axis, limits in enumerate(self._limits().T):
+            idle = np.clip(0, *limits)
+            nodes = [*(idle + shares * (end - idle) for end in limits), visited(actions, axis).clip(*limits)]
+            choices.append(Axis(_apart(np.concatenate(nodes), np.ptp(limits))))
         return Mesh(Lattice(axes), Lattice(choices))
 
     def _limits(self) -> Array:
@@ -71,7 +81,7 @@ class Placement:
         return limits + 1e-9 * (limits[::-1] - limits)
 
     def _reach(self, axis: int, low: float, high: float) -> tuple[float, float]:
-        farthest = _FARTHEST * (high - low) or math.inf
+        farthest = (_FARTHEST * (high - low) or math.inf) + 4 * self._scouts.leaps[axis]
         lowest, highest = self._scouts.reach(axis)
         return max(lowest, low - farthest), min(highest, high + farthest)
 
@@ -87,16 +97,19 @@ class Placement:
             for side, end in ((-1, 0), (1, -1)):
                 if side * (span[end] - self._scouts.reach(index)[end]) >= 0:
                     self._scouts.push_on(index, side)
-            rough, cliffs = np.zeros((2, len(axis.nodes)))
+            rough, cliffs, bent = np.zeros((3, len(axis.nodes)))
             for agents in traffic:
                 if agents.values is not None:
                     misses = _misses(axis, agents.values, mesh.states.shape, index)
                     weights = np.abs(_along(agents.masses, mesh.states.shape, index))
                     rough += (misses * weights).sum(axis=0)
+                    bends = _bends(axis, _along(agents.values, mesh.states.shape, index)) * weights
+                    bent += bends.reshape(len(agents.values), -1, len(bent)).sum(axis=1).max(axis=0)
                     cliffs += (misses[weights.sum(axis=1) > self._rare] > stakes).any(axis=0)
             count = (14 if self.planar else 28 if self._model.problem.action_dim == 1 else 20) * scale
             wanted = _spacings_for(axis, rough, tolerance)
             laid = _lay(axis, masses, span, self._reach(index, *span), count, wanted, 5 if self.planar else 4)
+            laid = _with_finer_tails(laid, axis, bent / tolerance, count / 2, self._scouts.rim(index))
             # A cubic's overshoot at a cliff in the value would be a prize.
             steep = np.interp(laid.nodes, axis.nodes, cliffs > 0) > 0.5
             states.append(dataclasses.replace(laid, kinks=tuple(laid.nodes[steep])))
@@ -144,6 +157,17 @@ class Placement:
             ends.append(float(rare + _MARGIN * (rare - few)))
         return ends[0], ends[1]
 
+    def open_edges(self, lattice: Lattice) -> Array:
+        """The tails' last nodes, where all who would go farther are held, and those before them. Not at a wall."""
+        numbers, pairs = np.arange(lattice.size).reshape(lattice.shape), [np.empty((2, 0), np.intp)]
+        for index, axis in enumerate(lattice.axes):
+            for end, inside in ((0, 1), (-1, -2)):
+                if not (
+                    axis.discrete or axis.in_core(axis.nodes[end]) or axis.nodes[end] == self._scouts.rim(index)[end]
+                ):
+                    pairs.append(np.moveaxis(numbers, index, 0)[[end, inside]].reshape(2, -1))
+        return np.concatenate(pairs, axis=1)
+
     def serves(self, mesh: Mesh, traffic: Sequence[Traffic]) -> bool:
         """Whether the agents stay in the cores, and fill enough of them."""
         for lattice, tables in (
@@ -161,9 +185,9 @@ class Placement:
         return True
 
 
-def _apart(nodes: Array) -> Array:
+def _apart(nodes: Array, scale: float) -> Array:
     nodes = np.sort(nodes)
-    return nodes[np.diff(nodes, prepend=-np.inf) > 1e-9 * np.ptp(nodes)]
+    return nodes[np.diff(nodes, prepend=-np.inf) > 1e-9 * (scale or np.ptp(nodes))]
 
 
 def _along(table: Array, shape: tuple[int, ...], index: int) -> Array:
@@ -184,6 +208,35 @@ def _misses(axis: Axis, values: Array, shape: tuple[int, ...], index: int) -> Ar
     np.put_along_axis(misses, used, 1 / gaps.prod(axis=2), axis=1)
     misses /= np.abs(misses).max(axis=1, keepdims=True)
     return np.abs(_along(values, shape, index) @ misses.T)
+
+
+def _bends(axis: Axis, rows: Array) -> Array:
+    """By how much straight lines miss these values, near each node of the tails."""
+    turns = np.abs(np.diff(np.diff(rows) / np.diff(axis.nodes))) * axis.spacings[1:-1] / 8
+    return np.pad(turns, ((0, 0), (1, 1)), "edge") * ~axis.in_core(axis.nodes)
+
+
+def _with_finer_tails(laid: Axis, old: Axis, misses: Array, most: float, rim: tuple[float, float]) -> Axis:
+    """Up to `most` more nodes in the tails, where few agents have much at stake. `misses` are in tolerances.
+
+    A node at the `rim` keeps those who merely went far apart from those who would go beyond the end.
+    """
+    nodes, densities = laid.nodes, np.fmin(np.sqrt(50 * misses), 4) / old.spacings
+    places = np.union1d(nodes, old.nodes.clip(nodes[0], nodes[-1]))
+    cells = np.searchsorted(nodes, places[:-1], "right") - 1
+    own = 1 / np.diff(nodes)[cells]
+    in_tail = ~laid.in_core((places[:-1] + places[1:]) / 2)
+    wanted = np.minimum(*(np.interp(ends, old.nodes, densities) for ends in (places[:-1], places[1:])))
+    added = np.maximum(wanted - own, 0) * np.diff(places) * in_tail
+    added *= min(1, most / max(added.sum(), 1e-300))
+    numbers = np.concatenate([[0], np.cumsum(added + own * np.diff(places))])
+    marks = numbers[np.searchsorted(places, nodes)]
+    inner = [np.linspace(low, high, round(high - low) + 1)[1:-1] for low, high in itertools.pairwise(marks)]
+    nodes = np.union1d(nodes, np.interp(np.concatenate(inner), numbers, places))
+    for end, inside in ((0, 1), (-1, -2)):
+        if 0 < (rim[end] - nodes[end]) / (nodes[inside] - nodes[end]) < 0.5 and not laid.in_core(np.array(rim[end])):
+            nodes = np.union1d(nodes, [rim[end]])
+    return dataclasses.replace(laid, nodes=nodes)
 
 
 def _spacings_for(axis: Axis, roughness: Array | float, tolerance: float) -> Array:

@@ -7,7 +7,7 @@ nudging each answer, to see how the payoff follows it, and then applying the que
 import functools
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ from mf_envs.populations import row_values
 from mf_envs.truth.grid.mesh import Lattice
 from mf_envs.truth.solution import NoSolutionError
 
-_NUDGE = 0.03  # of an answer's own scale: wide enough that a payoff which jumps with the answer shows a slope
 _MAX_COMPONENTS = 64
 _WITHIN_A_CELL = (np.outer(np.arange(8), [1, 3]) % 8 + 0.5) / 8 - 0.5
 
@@ -101,6 +100,14 @@ class _Answer(NamedTuple):
     shape: tuple[int, ...]
     nudges: Callable[[], Array]
     transpose: Callable[[Array], Array]
+
+
+class Dependence(NamedTuple):
+    """One number that a hook asks for: what each of the others' rows adds to it, and the agents' mean payoff if it
+    were larger by so many times its own scale."""
+
+    statistic: Array
+    payoff: Callable[[float], float]
 
 
 class Questions:
@@ -218,35 +225,62 @@ class Questions:
 
         return _Answer(values, shape, nudges, transpose)
 
-    def externality(self, payoffs: Callable[[], Array], weights: Array) -> Array | float:
-        """What one more unit of weight in each of the others' rows adds to `weights @ payoffs()`, up to a constant."""
+    def externality(self, payoffs: Callable[[], Array], weights: Array, width: float) -> Array | float:
+        """What one more unit of weight in each of the others' rows adds to `weights @ payoffs()`, up to a constant.
+
+        Each answer is nudged by `width` times its own scale.
+        """
         effect: Array | float = 0.0
         for key, answer in list(self._answers.items()):
-            sizes = _NUDGE * answer.nudges()
             slopes: Array = np.zeros((self._lattice.size, answer.values.shape[1]), answer.values.dtype)
-            for component in np.flatnonzero(sizes.any(axis=0)).tolist():
-                for unit in (1, 1j) if slopes.dtype.kind == "c" else (1,):
-                    nudge = np.zeros_like(answer.values)
-                    nudge[:, component] = unit * sizes[:, component]
-                    slopes[:, component] += self._slopes(key, nudge, component, payoffs, weights) / unit
+            for component, unit, nudge in _nudges(answer):
+                slopes[:, component] += self._slopes(key, width * nudge, component, payoffs, weights) / unit
             effect = effect + answer.transpose(slopes)
         return effect
+
+    def dependences(self, payoffs: Callable[[], Array], weights: Array) -> dict[Hashable, Dependence]:
+        def dependence(key: Hashable, answer: _Answer, component: int, unit: complex, nudge: Array) -> Dependence:
+            slopes: Array = np.zeros((self._lattice.size, answer.values.shape[1]), answer.values.dtype)
+            slopes[:, component] = weights.reshape(len(slopes), -1).sum(axis=1) / unit
+            return Dependence(
+                answer.transpose(slopes),
+                lambda shift: float(weights @ self._with(key, shift * nudge, payoffs, weights)),
+            )
+
+        return {
+            (key, component, unit): dependence(key, answer, component, unit, nudge)
+            for key, answer in list(self._answers.items())
+            for component, unit, nudge in _nudges(answer)
+        }
+
+    def _with(self, key: Hashable, nudge: Array, payoffs: Callable[[], Array], weights: Array) -> Array:
+        self._nudged = key, nudge
+        try:
+            return np.where(weights == 0, 0, payoffs())
+        finally:
+            self._nudged = None
 
     def _slopes(
         self, key: Hashable, nudge: Array, component: int, payoffs: Callable[[], Array], weights: Array
     ) -> Array:
         for _ in range(2):
-            sides = []
-            for sign in (1, -1):
-                self._nudged = key, sign * nudge
-                sides.append(payoffs())
-            self._nudged = None
-            changes = np.where(weights == 0, 0, weights * (sides[0] - sides[1])).reshape(self._lattice.size, -1)
+            above, below = (self._with(key, sign * nudge, payoffs, weights) for sign in (1, -1))
+            changes = (weights * (above - below)).reshape(self._lattice.size, -1)
             slopes = changes.sum(axis=1) / np.maximum(2 * np.abs(nudge[:, component]), 1e-300)
             if np.isfinite(slopes).all():
                 break
             nudge = nudge * 1e-4  # the wide nudge has left the payoff's domain
         return np.nan_to_num(slopes, posinf=0, neginf=0)
+
+
+def _nudges(answer: _Answer) -> Iterator[tuple[int, complex, Array]]:
+    """Each real number in an answer, with a change of it by its own scale."""
+    sizes = answer.nudges()
+    for component in np.flatnonzero(sizes.any(axis=0)).tolist():
+        for unit in (1, 1j) if answer.values.dtype.kind == "c" else (1,):
+            nudge = np.zeros_like(answer.values)
+            nudge[:, component] = unit * sizes[:, component]
+            yield component, unit, nudge
 
 
 def _kept_positive(values: Array, of_sizes: Array, one_sign: Array) -> Array:

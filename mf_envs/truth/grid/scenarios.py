@@ -5,9 +5,8 @@ that is compared with a chance, a Poisson count, a binomial one. Events are list
 chances are exact however rare they are, and may follow the state, the action or the population.
 """
 
-import functools
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,8 @@ from mf_envs.truth.draws import QuantileGenerator
 
 Script = tuple[bool, ...]
 _BELOW = {np.less: True, np.less_equal: True, np.greater: False, np.greater_equal: False}
-# NumPy's other laws, with their numbers of parameters.
-_TABULATED = {
-    **dict.fromkeys(("chisquare", "geometric", "pareto", "power", "rayleigh", "weibull"), 1),
-    **dict.fromkeys(("f", "gumbel", "negative_binomial", "noncentral_chisquare", "vonmises", "wald"), 2),
-    "standard_cauchy": 0,
-    "triangular": 3,
-}
+_MOST_OUTCOMES = 7  # of a choice or a binomial draw that is taken as a run of events
+ROWS = 251  # a prime, so that no other length in a hook is taken for the number of agents
 
 
 class NotSteerableError(Exception):
@@ -35,15 +29,37 @@ class Scenario(QuantileGenerator):
     def __init__(self) -> None:
         super().__init__(0)
         self.draws_indices, self.slots_used = False, 0
+        self._untouched = str(self.bit_generator.state)
+
+    def check_untouched(self) -> None:
+        """A draw that went straight to the bits was neither a level nor an event."""
+        if str(self.bit_generator.state) != self._untouched:
+            raise NotSteerableError
 
     def begin(self, rows: int, points: Array, script: Script | None) -> "Scenario":
         """`points` `[slots, rows or 1]` are the levels. Answers past the script's end are no. With no script,
         events follow the levels too."""
         self._rows, self._points, self._script, self._slot = rows, points, script, 0
         self._intervals: dict[float, tuple[Any, Any]] = {}
-        self.chances: list[Array] = []  # of a yes, for each question and row
-        self.likelihood: Any = 1.0
+        self._forks: list[Any] = []  # for each question, the chance of the answers before it and then a yes
+        self._likelihood: Any = 1.0
         return self
+
+    @property
+    def likelihood(self) -> Any:
+        """Of the script, for each row. It is zero where the hook did not ask all of its questions."""
+        return self._likelihood * (len(self._forks) >= len(self._script or ()))
+
+    @property
+    def compared(self) -> list[float]:
+        """The first row's levels of the draws that decided events."""
+        return list(self._intervals)
+
+    def longer_scripts(self) -> Iterator[tuple[Script, float]]:
+        """Those that say yes at one of the questions after this script's end, each with its largest chance."""
+        begun = self._script or ()
+        for noes, chance in enumerate(self._forks[len(begun) :]):
+            yield (*begun, *[False] * noes, True), float(np.max(np.nan_to_num(chance)))
 
     def levels(self, shape: tuple[int, ...]) -> Array:
         rows, replaying = self._rows, self._points.shape[1] == 1
@@ -53,7 +69,7 @@ class Scenario(QuantileGenerator):
         each = max(shape[axis] // rows, 1)  # an agent may get several rows, such as one for each jump
         rest = (*shape[:axis], *shape[axis + 1 :])
         first, self._slot = self._slot, self._slot + each * math.prod(rest)
-        self.slots_used = max(self.slots_used, self._slot)
+        self.slots_used = max(self.slots_used, int(self._slot))
         if self._slot > len(self._points) or (shape[axis] % rows and not (replaying and each == 1)):
             raise NotSteerableError
         levels = self._points[first : self._slot].T
@@ -61,32 +77,55 @@ class Scenario(QuantileGenerator):
             levels = np.broadcast_to(levels, (rows, levels.shape[1]))
         return np.moveaxis(levels.reshape(len(levels) * each, *rest)[: shape[axis]], 0, axis)
 
-    def draw(self, name: str, shape: tuple[int, ...], *parameters: Any, **options: Any) -> Array | None:
-        given = (*parameters, *options.values())
+    def draw(self, law: str, shape: tuple[int, ...], parameters: dict[str, Any]) -> Array | None:
         if self._script is not None:
-            if name == "poisson":
-                mean = np.asarray(given[0] if given else 1.0, np.float64)
+            if law == "poisson":
+                mean = np.asarray(parameters.get("lam", 1.0), np.float64)
                 # One count for everybody is their total, which the hook then deals out.
                 return self._poisson(mean, shape) if shape else self._rows * self._poisson(mean / self._rows, ())
-            if name == "binomial" and np.ndim(trials := options.get("n", given[0])) == 0:
-                chance = options.get("p", given[-1])
-                return sum((self._events(chance, shape) for _ in range(trials)), np.zeros(shape, np.int64))
-            if name == "integers" and given[0] == self._rows and len(shape) == 1 and shape[0] % self._rows == 0:
+            if law == "binomial" and np.ndim(trials := parameters["n"]) == 0 and trials <= _MOST_OUTCOMES:
+                return sum((self._events(parameters["p"], shape) for _ in range(trials)), np.zeros(shape, np.int64))
+            is_deal = law == "integers" and len(shape) == 1 and shape[0] % self._rows == 0
+            if is_deal and np.array_equal(parameters["low"], self._rows):
                 return np.arange(shape[0]) * self._rows // max(shape[0], 1)
-        self.draws_indices |= name == "integers"
-        values: Any = super().draw(name, shape, *parameters, **options)
-        is_level = name in ("random", "uniform") and not any(map(np.ndim, given)) and given in ((), (0, 1))
-        if is_level and self._script is not None:
+        self.draws_indices |= law == "integers"
+        values: Any = super().draw(law, shape, parameters)
+        is_unit = np.array_equal(parameters.get("low", 0), 0) and np.array_equal(parameters.get("high", 1), 1)
+        if law in ("random", "uniform") and is_unit and self._script is not None:
             values = values.view(_Level)
             values.scenario = self
         return values
 
     def choice(self, a: Any, size: Any = None, replace: bool = True, p: Any = None, *rest: Any, **more: Any) -> Any:
-        if p is None or self._script is None or len(p) > 8 or size is None or rest or more:
+        if p is None or size is None or not replace or rest or more:
             return super().choice(a, size, replace, p, *rest, **more)
-        levels: Any = self.random(size)
-        index = sum(levels >= edge for edge in np.cumsum(p)[:-1]) + np.zeros(size, np.intp)
-        return index if np.ndim(a) == 0 else np.asarray(a)[index]
+        # The rarest come first, where levels are finest.
+        order, levels = np.argsort(p, kind="stable"), self.random(size)
+        edges = np.cumsum(np.asarray(p)[order])[:-1]
+        if len(p) <= _MOST_OUTCOMES:
+            ranks = sum(levels >= edge for edge in edges) + np.zeros(size, np.intp)
+        else:
+            ranks, self.draws_indices = np.searchsorted(edges, np.asarray(levels), "right"), True
+        return order[ranks] if np.ndim(a) == 0 else np.asarray(a)[order[ranks]]
+
+    def permuted(self, x: Any, *, axis: Any = None, out: Any = None) -> Any:
+        x = np.array(x)
+        # Among independent agents, another order is the same law.
+        if axis is not None and x.shape[axis] != self._rows:
+            x = np.take_along_axis(x, np.asarray(self.random(x.shape)).argsort(axis), axis)
+        elif axis is None and x.size != self._rows:
+            raise NotSteerableError
+        if out is not None:
+            out[...] = x
+        return x if out is None else out
+
+    def permutation(self, x: Any, axis: int = 0) -> Any:
+        self.shuffle(x := np.arange(x) if np.ndim(x) == 0 else np.array(x), axis)
+        return x
+
+    def shuffle(self, x: Any, axis: int = 0) -> None:
+        if np.shape(x)[axis] != self._rows:
+            raise NotSteerableError
 
     def below(self, levels: Array, limits: Array) -> Array:
         """`levels < limits`. Earlier comparisons of the same draw have narrowed where it can lie."""
@@ -106,9 +145,9 @@ class Scenario(QuantileGenerator):
 
     def _ask(self, chance: Array) -> bool:
         script = self._script or ()
-        answer = len(self.chances) < len(script) and script[len(self.chances)]
-        self.chances.append(np.broadcast_to(chance, self._rows))
-        self.likelihood = self.likelihood * (chance if answer else 1 - chance)
+        answer = len(self._forks) < len(script) and script[len(self._forks)]
+        self._forks.append(self._likelihood * chance)
+        self._likelihood = self._forks[-1] if answer else self._likelihood * (1 - chance)
         return answer
 
     def _events(self, chances: Any, shape: tuple[int, ...]) -> Array:
@@ -142,25 +181,3 @@ class _Level(np.ndarray):
         if "out" in keywords:
             keywords["out"] = tuple(map(np.asarray, keywords["out"]))
         return getattr(ufunc, method)(*plain, **keywords)
-
-
-@functools.lru_cache(maxsize=4)
-def _table(name: str, *parameters: float, **options: float) -> Array:
-    return np.sort(getattr(np.random.default_rng(0), name)(*parameters, size=2**22, **options))
-
-
-def _by_table(name: str, count: int) -> Callable[..., Array]:
-    """For the rarer laws, a large sample in order stands in for the quantile function."""
-
-    def method(self: Scenario, *arguments: Any, **options: Any) -> Array:
-        size = arguments[count] if len(arguments) > count else options.pop("size", None)
-        if size is None or any(np.ndim(value) for value in (*arguments[:count], *options.values())):
-            raise NotSteerableError
-        shape, table = tuple(np.atleast_1d(size).tolist()), _table(name, *arguments[:count], **options)
-        return np.broadcast_to(table[(self.levels(shape) * len(table)).astype(np.intp)], shape).copy()
-
-    return method
-
-
-for _name, _count in _TABULATED.items():
-    setattr(Scenario, _name, _by_table(_name, _count))

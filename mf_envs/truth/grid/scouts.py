@@ -1,8 +1,10 @@
 """Agents who play blindly, from doing nothing to holding an extreme action, to find where states can go."""
 
 import copy
+import functools
 import itertools
 import math
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +13,13 @@ from mf_envs.interface import FAR, Array, read_only
 from mf_envs.populations import Cohorts, Paths, Population, Recorded
 from mf_envs.problems.base import Problem
 from mf_envs.problems.layout import idle_actions, limits_of
+from mf_envs.problems.times import step_times
 from mf_envs.simulator import total
+from mf_envs.truth.grid.scenarios import ROWS
 
 COHORT = 64
 _BOLDNESS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)  # how far towards the limits a cohort's actions lie
-_WALKERS = 512
+_WALKERS, _LEAPERS, _LEAPS = 512, 61, 3
 _MAX_VALUES = 64
 
 
@@ -47,7 +51,7 @@ class Scouts:
             if step < problem.steps:
                 self.actions[step] = np.concatenate([held, corners, self._any_actions(COHORT)])
             states, actions = read_only(self.states[step].copy()), read_only(self.actions[step].copy())
-            situation = Situation(step * problem.dt, states, actions, Cohorts(states, actions, COHORT))
+            situation = Situation(step_times(problem)[step], states, actions, Cohorts(states, actions, COHORT))
             if step < problem.steps:
                 self.rewards[step] = total(problem.reward_rates(*situation), count)
                 self.moves[step], self.states[step + 1] = self._step(situation)
@@ -56,6 +60,8 @@ class Scouts:
         self.sound = np.isfinite(self.rewards)
         self.sound[0] = True
         self._seen = self.states[self.sound]
+        self.leaps = np.zeros(problem.state_dim)  # how far from the crowd one rare draw can put an agent
+        self._rims: dict[tuple[int, int], float] = {}
 
     def _any_actions(self, count: int) -> Array:
         return self._rng.uniform(self._limits[0], self._limits[1], (count, self._problem.action_dim))
@@ -72,15 +78,44 @@ class Scouts:
         """These agents, among one cohort of the scouts."""
         rows = np.s_[step : step + 1, None, cohort * COHORT : (cohort + 1) * COHORT]
         others = Recorded(Paths(self.states[rows], self.actions[rows]), 0, states)
-        return Situation(step * self._problem.dt, read_only(states), read_only(actions), others)
+        return Situation(step_times(self._problem)[step], read_only(states), read_only(actions), others)
 
-    def any_situation(self, count: int, rng: np.random.Generator, alike: bool = False) -> Situation:
-        """Agents at places that scouts have been, all at one place if `alike`, at any step and among any cohort."""
-        steps, agents = np.nonzero(self.sound[:-1])
-        chosen = rng.integers(len(steps), size=1 if alike else count).repeat(count if alike else 1)
+    def any_situation(self, count: int, rng: np.random.Generator, step: int | None = None) -> Situation:
+        """Agents at places that scouts have been, among any cohort, and at any step unless one is given."""
+        steps, agents = self._places
+        chosen = rng.integers(len(steps), size=count)
         actions = self.actions[steps[chosen], rng.permutation(self.actions.shape[1])[agents[chosen]]]
-        step, cohort = int(rng.integers(self._problem.steps)), int(rng.integers(self.states.shape[1] // COHORT))
-        return self.situation(step, self.states[steps[chosen], agents[chosen]], actions, cohort)
+        any_step, cohort = int(rng.integers(self._problem.steps)), int(rng.integers(self.states.shape[1] // COHORT))
+        return self.situation(
+            any_step if step is None else step, self.states[steps[chosen], agents[chosen]], actions, cohort
+        )
+
+    @functools.cached_property
+    def _places(self) -> tuple[Array, ...]:
+        return np.nonzero(self.sound[:-1])
+
+    def copies(self, situation: Situation, row: int, count: int) -> Situation:
+        """Many agents in the place of one."""
+        states, actions = (read_only(rows[row : row + 1].repeat(count, axis=0)) for rows in situation[1:3])
+        return self._moved(situation, states)._replace(actions=actions)
+
+    def _moved(self, situation: Situation, states: Array) -> Situation:
+        assert isinstance(situation.population, Recorded)
+        return situation._replace(states=read_only(states), population=situation.population.for_agents(states))
+
+    def _payoffs(self, situation: Situation) -> Array:
+        """Roughly what an episode in these places would earn."""
+        problem, count = self._problem, len(situation.states)
+        terminal = total(problem.terminal_rewards(situation.states, situation.population), count)
+        return terminal + problem.horizon * total(problem.reward_rates(*situation), count)
+
+    def worth(self, situation: Situation, shocks: Array) -> Array:
+        """The square of each shock, and what it does to the reward, against the usual spreads of both."""
+        spreads = self.states[:, :COHORT].std(axis=(0, 1)) + 1e-3 * np.abs(shocks) + 1e-300
+        landed = self._moved(situation, np.array(self._problem.confine(situation.states + shocks)))
+        change = np.abs(self._payoffs(landed) - self._payoffs(situation))
+        stakes = self._problem.temperature * self._problem.horizon
+        return np.nan_to_num(((shocks / spreads) ** 2).sum(axis=1) + change / stakes, posinf=0)
 
     def spread_of_rewards(self) -> float:
         """A first scale of an episode's reward, which a few wild scouts do not move."""
@@ -91,16 +126,21 @@ class Scouts:
     def fork(self) -> "Scouts":
         """A copy whose reach can be widened, so that no solve depends on an earlier one."""
         fork = copy.copy(self)
-        fork._rng = np.random.default_rng(1)  # noqa: SLF001
+        fork._rng, fork._rims = np.random.default_rng(1), dict(self._rims)  # noqa: SLF001
         return fork
 
     def reach(self, axis: int) -> tuple[float, float]:
         return float(self._seen[:, axis].min()), float(self._seen[:, axis].max())
 
+    def rim(self, axis: int) -> tuple[float, float]:
+        """The reach before the last push. Where that is the reach itself, nobody can go farther."""
+        return self._rims[axis, -1], self._rims[axis, 1]
+
     def values(self, axis: int) -> Array | None:
         """The values of a coordinate that takes only a few, each in its most common rounding."""
         values, counts = np.unique(self._seen[:, axis], return_counts=True)
-        edges = np.flatnonzero(np.diff(values) > 1e-10 * np.abs(values).max()) + 1
+        usual = np.quantile(np.abs(self.states[..., axis]), 0.99)
+        edges = np.flatnonzero(np.diff(values) > 1e-10 * (np.abs(values[1:]) + usual)) + 1
         if len(edges) >= _MAX_VALUES:
             return None
         # One that only the population moves has few values too, but other ones in each cohort.
@@ -117,14 +157,47 @@ class Scouts:
         to meet rare noise. Every state so found can be reached, so it respects walls, and floors that no hook states.
         """
         problem, rng = self._problem, self._rng
+        self._rims[axis, side] = self.reach(axis)[side > 0]
         for _ in range(math.ceil(1.5 * math.sqrt(problem.steps))):
             farthest = self._seen[np.argmax(side * self._seen[:, axis])]
             _, states, actions, _ = self.any_situation(_WALKERS, rng)
             states = states.copy()
             states[:, axis], states[::2] = farthest[axis], farthest
             step = int(rng.integers(problem.steps))
-            landed = self._step(self.situation(step, states, actions))[1]
-            there = self.situation(step, landed, actions)
-            rewards = total(problem.reward_rates(*there), _WALKERS)
-            rewards += total(problem.terminal_rewards(landed, there.population), _WALKERS)
-            self._seen = np.concatenate([self._seen, landed[np.isfinite(rewards)]])
+            self._see(step, self._step(self.situation(step, states, actions))[1])
+
+    def see_starts(self, starts: Array) -> None:
+        """Widen the reach to the rarest first states."""
+        seen = self._see(0, starts)
+        self.leaps = np.abs(seen - np.median(self.states[0], axis=0)).max(axis=0, initial=0)
+
+    def see_shocks(self, shocks: Callable[[Situation], Array], steps: Iterable[int]) -> None:
+        """Widen the reach to where the rarest shocks `[K, N, d]` lead at these steps, a few times over."""
+        problem, steps = self._problem, list(steps)
+        for leap in range(_LEAPS):
+            extremes, ends = self._seen[[*self._seen.argmin(axis=0), *self._seen.argmax(axis=0)]], []
+            for step in steps:
+                situation = self.any_situation(_LEAPERS, self._rng, step)
+                if leap:
+                    situation = self._moved(situation, np.resize(extremes, situation.states.shape))
+                moves = shocks(situation)
+                ends.append(
+                    (situation.states + problem.drift(*situation) * problem.dt + moves).reshape(-1, problem.state_dim)
+                )
+                if not leap:
+                    self.leaps = np.fmax(self.leaps, np.abs(moves).max(axis=0).max(axis=0))
+            self._see(steps[-1], np.array(problem.confine(np.concatenate(ends))))
+
+    def _see(self, step: int, states: Array) -> Array:
+        """Keep some of these states, from the lowest to the highest, of those at which the rewards are finite."""
+        states = states[(np.abs(states) < FAR).all(axis=1)]
+        if len(states) > _WALKERS:
+            distinct = (np.unique(column, return_index=True)[1] for column in states.T)
+            states = states[
+                np.concatenate([rows[np.linspace(0, len(rows) - 1, ROWS).astype(int)] for rows in distinct])
+            ]
+        if len(states):
+            actions = self.any_situation(len(states), self._rng).actions
+            states = states[np.isfinite(self._payoffs(self.situation(step, states, actions)))]
+            self._seen = np.concatenate([self._seen, states])
+        return states

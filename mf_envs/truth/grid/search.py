@@ -9,31 +9,37 @@ import numpy as np
 
 from mf_envs.interface import Array
 from mf_envs.truth.grid.description import moments
-from mf_envs.truth.grid.mesh import Mesh
 from mf_envs.truth.grid.model import Model
-from mf_envs.truth.grid.refinement import RUNS_OFF, Refinement, Start
+from mf_envs.truth.grid.multipliers import starts_by_multipliers
+from mf_envs.truth.grid.placement import Placement
+from mf_envs.truth.grid.refinement import RUNS_OFF, Refinement, Start, first_chain
+from mf_envs.truth.grid.stability import unstable_direction
 from mf_envs.truth.grid.tasks import SelfResponse
 from mf_envs.truth.solution import NoSolutionError
 
 LARGEST_ERROR = 0.02  # of the stakes. An answer that is less sure than this is none.
 _BOLDNESS = (0.2, 1.0)  # how far towards the limits a start pushes everybody
-_NEAR = 0.15  # of a standard deviation: flows that are this close are one solution
+_NEAR = 0.15  # of a standard deviation, or of the stakes: flows that are this close are one solution
+_PUSH = 0.3  # off an unstable equilibrium, in the log density
 _WORK, _PLANAR_WORK = 1.2e10, 1e11
 
 
-class Found(NamedTuple):
-    """`rivals` are the rewards of the other solutions that some start led to."""
+class Candidate(NamedTuple):
+    """`stable` is None for a planner."""
 
     refinement: Refinement
-    starts: int
-    rivals: list[float]
+    stable: bool | None
 
 
 class Search:
+    """After `run`, `starts` counts those that were tried, and `rivals` holds the other solutions that they led to."""
+
     def __init__(self, model: Model, planner: bool, on_pass: Callable[[float], None]) -> None:
         self._model, self._planner, self._on_pass = model, planner, on_pass
+        self._first_mesh = Placement(model).first()
+        self._idle = self._holding(np.clip(0, *model.limits))
 
-    def run(self) -> Found:
+    def run(self) -> Candidate:
         try:
             return self._run()
         except NoSolutionError as error:
@@ -42,77 +48,118 @@ class Search:
         # The one who ran off may be a selfish agent, who gains without end by leaving the planner's crowd.
         return self._run(unmeasured=True)
 
-    def _run(self, unmeasured: bool = False) -> Found:
-        candidates: list[Refinement] = []
-        seen: list[Array] = []
-        failures: list[NoSolutionError] = []
-        tried, spent = 0, 0.0
+    def _run(self, unmeasured: bool = False) -> Candidate:
+        self._unmeasured, self.starts, self._spent = unmeasured, 0, 0.0
+        self._candidates: list[Candidate] = []
+        self._seen: list[Array] = []
+        self._failures: list[NoSolutionError] = []
         for start in self._starts():
-            if len(failures) > 1 + len(candidates):
-                break
-            if tried >= 3 + self._planner and candidates and spent > 0.7 * _budget(candidates[0]):
-                break
-            tried += 1
-            try:
-                candidate = Refinement(self._model, SelfResponse(self._planner, self._on_pass, unmeasured), start)
-                # The coarsest mesh tells flows apart, but is too crude to rank them.
-                if _is_new(flow := _flow(candidate), seen):
-                    seen += [flow] * _is_settled(candidate)
-                    candidate.refine(np.inf)
-                    _add(candidate, candidates)
-                spent += candidate.work
-            except NoSolutionError as error:
-                failures.append(error)
-        if not candidates:
-            raise failures[0]
-        best = self._choose(candidates)
-        others = (other for other in candidates if other is not best and _is_new(_flow(other), [_flow(best)]))
-        rivals = [other.result.played.reward for other in others if _is_settled(other)]
-        return Found(best, tried, rivals)
+            self._try(start)
+        if not self._candidates:
+            raise self._failures[0]
+        if not self._planner:
+            self._look_for_stable_ones()
+        best = self._choose()
+        flows = [_flow(best.refinement)]
+        self.rivals = [
+            other
+            for other in self._candidates
+            if _is_settled(other.refinement) and _is_new(_flow(other.refinement), flows)
+        ]
+        return best
 
-    def _choose(self, candidates: list[Refinement]) -> Refinement:
-        """The game's first start that settles, or the planner's best."""
+    def _try(self, start: Start, damped: bool = False) -> Array | None:
+        """Add the candidate that `start` leads to, if it is new. Return its flow."""
+        self.starts += 1
+        try:
+            found = Refinement(self._model, SelfResponse(self._planner, self._on_pass, self._unmeasured, damped), start)
+            # The coarsest mesh tells flows apart, but is too crude to rank them.
+            if _is_new(flow := _flow(found), self._seen) or damped:
+                self._seen += [flow] * _is_settled(found)
+                found.refine(np.inf)
+                _add(Candidate(found, None), self._candidates)
+            self._spent += found.work
+        except NoSolutionError as error:
+            self._failures.append(error)
+            return None
+        return _flow(found)
+
+    def _look_for_stable_ones(self) -> None:
+        """Put first the equilibrium that damped best responses reach from doing nothing, and the unstable ones last."""
+        candidates, escapes = self._candidates, self._judge_stability()
+        if len(candidates) > 1 or escapes:
+            flow = self._try(self._idle, damped=True)
+            escapes += self._judge_stability()
+            candidates.sort(key=lambda candidate: flow is None or _is_new(flow, [_flow(candidate.refinement)]))
+        # Where the problem is symmetric, so is doing nothing, and only a push leaves the equilibrium between two.
+        for start in escapes[:2] if not candidates[0].stable else ():
+            self._try(start, damped=True)
+        self._judge_stability()
+        candidates.sort(key=lambda candidate: not candidate.stable)
+
+    def _judge_stability(self) -> list[Start]:
+        """Of the candidates that are new. Return starts on either side of each unstable one."""
+        escapes = []
+        for index, (found, stable) in enumerate(self._candidates):
+            if stable is None:
+                chain, played = found.result[:2]
+                direction = unstable_direction(chain, played)
+                self._candidates[index] = Candidate(found, direction is None)
+                if direction is not None:
+                    escapes += [Start(chain.mesh, played.policy + push * direction) for push in (_PUSH, -_PUSH)]
+        return escapes
+
+    def _choose(self) -> Candidate:
+        """The game's first candidate that settles, or the planner's best."""
+        candidates = self._candidates
         if self._planner:
-            candidates = sorted(candidates, key=lambda candidate: -candidate.result.figures[0])
+            candidates = sorted(candidates, key=lambda candidate: -candidate.refinement.result.figures[0])
         best, failures = None, []
         for candidate in candidates:
-            if best and not (self._planner and _may_beat(candidate, best)):
+            found = candidate.refinement
+            if best and not (self._planner and _may_beat(found, best.refinement)):
                 continue
             try:
-                candidate.finish(_budget(candidate))
-                _check_settled(candidate)
+                finish(found)
             except NoSolutionError as error:
-                failures.append((candidate, error))
+                failures.append((found, error))
                 continue
-            if best is None or candidate.result.figures[0] > best.result.figures[0]:
+            if best is None or found.result.figures[0] > best.refinement.result.figures[0]:
                 best = candidate
         for failed, reason in failures:
             # A lower peak is no optimum, if the way up from another start leads clearly higher.
-            if best is None or (self._planner and _surely_beats(failed, best)):
+            if best is None or (self._planner and _surely_beats(failed, best.refinement)):
                 raise reason
         assert best
         return best
 
     def _starts(self) -> Iterator[Start]:
-        limits = self._model.limits
-        idle = np.clip(0, *limits)
-        yield self._holding(idle)
+        yield self._idle
         if self._planner:
             with contextlib.suppress(NoSolutionError):
-                game = Refinement(self._model, SelfResponse(False, self._on_pass), self._holding(idle)).result
-                yield lambda mesh: mesh.carry(game.played.policy, game.chain.mesh)
-        first, *others, last = itertools.product(*limits.T)
+                game = Refinement(self._model, SelfResponse(False, self._on_pass), self._idle).result
+                yield Start(self._first_mesh, self._first_mesh.carry(game.played.policy, game.chain.mesh))
+        limits = self._model.limits
+        idle, (first, *others, last) = np.clip(0, *limits), itertools.product(*limits.T)
         for boldness, corner in itertools.product(_BOLDNESS, [first, last, *others]):
+            if len(self._failures) > 1 + len(self._candidates) or self._is_spent():
+                break
             if (corner != idle).any():
                 yield self._holding(idle + boldness * (corner - idle))
+        if self._planner and self._candidates:
+            assert self._idle.policy is not None
+            for policy in starts_by_multipliers(first_chain(self._model, self._first_mesh), self._idle.policy):
+                yield Start(self._first_mesh, policy)
+
+    def _is_spent(self) -> bool:
+        enough = self.starts >= 3 + self._planner and self._candidates
+        return bool(enough) and self._spent > 0.7 * _budget(self._candidates[0].refinement)
 
     def _holding(self, action: Array) -> Start:
-        def logits(mesh: Mesh) -> Array:
-            distances = (mesh.actions.points - action) / (np.ptp(self._model.limits, axis=0) / 40)
-            shape = self._model.problem.steps, mesh.states.size, mesh.actions.size
-            return np.broadcast_to(-0.5 * (distances**2).sum(axis=1), shape)
-
-        return logits
+        mesh = self._first_mesh
+        distances = (mesh.actions.points - action) / (np.ptp(self._model.limits, axis=0) / 40)
+        shape = self._model.problem.steps, mesh.states.size, mesh.actions.size
+        return Start(mesh, np.broadcast_to(-0.5 * (distances**2).sum(axis=1), shape))
 
 
 def _budget(candidate: Refinement) -> float:
@@ -120,22 +167,22 @@ def _budget(candidate: Refinement) -> float:
 
 
 def _flow(candidate: Refinement) -> Array:
-    """Each step's means and standard deviations, and by how much those must differ to count."""
-    lattice = candidate.result.chain.mesh.states
-    means, stds = moments(candidate.result.played.masses, lattice.points)
+    """Each step's means and standard deviations, and the reward, above how much each must differ to count."""
+    lattice, played = candidate.result.chain.mesh.states, candidate.result.played
+    means, stds = moments(played.masses, lattice.points)
     room = np.maximum(_NEAR * stds.max(axis=0), np.median(lattice.spacings, axis=0) / 2) + 1e-9 * np.abs(means)
-    return np.stack([means, stds, room])
+    return np.stack([np.append([means, stds], played.reward), np.append([room, room], _NEAR * played.stakes)])
 
 
 def _is_new(flow: Array, others: list[Array]) -> bool:
-    return all((np.abs(flow - other)[:2] > np.maximum(flow[2], other[2])).any() for other in others)
+    return all((np.abs(flow[0] - other[0]) > np.maximum(flow[1], other[1])).any() for other in others)
 
 
-def _add(candidate: Refinement, candidates: list[Refinement]) -> None:
-    """Of two with one flow, keep the first, unless only the second has settled."""
-    for index, other in enumerate(candidates):
-        if not _is_new(_flow(candidate), [_flow(other)]):
-            if _is_settled(candidate) and not _is_settled(other):
+def _add(candidate: Candidate, candidates: list[Candidate]) -> None:
+    """Of two with one flow, keep the first, unless it is unstable or only the second has settled."""
+    for index, (other, stable) in enumerate(candidates):
+        if not _is_new(_flow(candidate.refinement), [_flow(other)]):
+            if _is_settled(candidate.refinement) and (stable is False or not _is_settled(other)):
                 candidates[index] = candidate
             return
     candidates.append(candidate)
@@ -150,19 +197,23 @@ def _may_beat(candidate: Refinement, best: Refinement) -> bool:
 
 
 def _surely_beats(candidate: Refinement, best: Refinement) -> bool:
-    return bool(candidate.result.figures[0] - candidate.errors[0] > best.result.figures[0] + best.errors[0])
+    return bool(candidate.lowest_reward > best.result.figures[0] + best.errors[0])
 
 
-def _check_settled(candidate: Refinement) -> None:
+def finish(candidate: Refinement) -> None:
+    candidate.finish(_budget(candidate))
     result, error = candidate.result, candidate.errors[0]
     if error <= LARGEST_ERROR * result.played.stakes:
         return
     if result.slack[0] > error / 2:
-        raise NoSolutionError(
-            f"The solver does not converge: a best response to its last policy still gains {result.gap:.2g}. "
-            "A higher temperature, more noise or a weaker interaction would help it."
+        raise candidate.refusal(
+            f"The solver does not converge: a best response to its last policy, which earns {result.figures[0]:.4g}, "
+            f"still gains {result.gap:.2g}. "
+            "If a reward jumps with the population, smooth that jump. A higher temperature, more noise or a weaker "
+            "interaction would also help."
         )
-    raise NoSolutionError(
+    raise candidate.refusal(
         f"The solver does not converge: its reward of {result.figures[0]:.4g} still moves by {error / 2:.2g} when "
-        "the grid is refined. The rewards may be unbounded, or change too sharply for a grid."
+        "the grid or the sample of the noise is refined. The rewards may be unbounded, have no finite mean, or change "
+        "too sharply for a grid."
     )

@@ -57,7 +57,7 @@ class AlignedSolver:
         return Solution(
             objective,
             count * one.reward,
-            count * one.exploitability,
+            one.exploitability and count * one.exploitability,
             {name: count * part for name, part in one.parts.items()},
             {f"final_mean_{axis + 1}": float(mean) for axis, mean in enumerate(flow.mean_states[-1])},
             _EachAxis(self._problem, one.policy),
@@ -86,5 +86,5 @@ class AlignedSolver:
     def best_rewards(self, summaries: Array) -> BestRewards:
         count = self._count
         axes = [self._axis.best_rewards(summaries[..., [count + axis, 2 * count + axis]]) for axis in range(count)]
-        values, caveat = np.sum([best.values for best in axes], axis=0), max(best.caveat for best in axes)
-        return BestRewards(values, None if caveat else sum(best.error or 0.0 for best in axes), caveat)
+        values, error = np.sum([best.values for best in axes], axis=0), sum(best.error or 0.0 for best in axes)
+        return BestRewards(values, error, any(best.ignores_limits for best in axes))

@@ -16,9 +16,18 @@ from mf_envs.interface import Array, Objective, PublicRecord
 from mf_envs.populations import Paths
 from mf_envs.problems.base import Problem, ScalarProblem
 from mf_envs.problems.identity import solution_caveats
+from mf_envs.problems.times import step_times
 from mf_envs.simulator import PopulationSource, total
 from mf_envs.sources import FixedPaths
-from mf_envs.truth.solution import BestRewards, Flow, LimitsCutInError, NoSolutionError, Sampling, Solution
+from mf_envs.truth.solution import (
+    LIMITED_RESPONSE,
+    BestRewards,
+    Flow,
+    LimitsCutInError,
+    NoSolutionError,
+    Sampling,
+    Solution,
+)
 
 MAX_CLIPPED_SHARE = 1e-3
 ONE, STATE, ACTION, MEAN_STATE, MEAN_ACTION = range(5)
@@ -96,19 +105,20 @@ class QuadraticSolver:
                 f"{beyond.max():.1%} of the actions. Raise it to {np.max(np.abs(mean_actions) + 5 * action_stds):.3g} "
                 "or more."
             )
-        times = np.arange(problem.steps + 1) * problem.dt
+        times = np.array(step_times(problem))
         flow = Flow(times, means[:, None], stds[:, None], mean_actions[:, None])
         intercepts = mean_actions - slopes * means[:-1]
         policy = LinearGaussianPolicy(problem.public_record(), intercepts, slopes, variances, problem)
         parts = self._parts(policy, flow)
         reward = sum(parts.values())
         best = self.best_rewards(np.column_stack([means, [*mean_actions, 0]])[None])
+        gain = None if best.ignores_limits else max(float(best.values[0]) - reward, 0.0)
         statistics = {"final_mean": float(means[-1])}
         return Solution(
-            *(objective, reward, max(float(best.values[0]) - reward, 0.0), parts, statistics, policy, flow),
-            notes=(best.caveat,) if best.caveat else (),
+            *(objective, reward, gain, parts, statistics, policy, flow),
+            notes=(f"Its exploitability is unknown. {LIMITED_RESPONSE}",) if gain is None else (),
             error=self._cost_of_limits(beyond),
-            exploitability_error=None if best.caveat else max(best.error or 0.0, self._cost_of_limits(beyond)),
+            exploitability_error=None if gain is None else max(best.error or 0.0, self._cost_of_limits(beyond)),
         )
 
     def population_source(self, objective: Objective) -> PopulationSource:
@@ -125,8 +135,7 @@ class QuadraticSolver:
         beyond = self._beyond_bound(mean_actions, self._stds(mean_actions)[1])
         if beyond.max() <= MAX_CLIPPED_SHARE:
             return BestRewards(values[0] + (ahead - behind) / 2, self._cost_of_limits(beyond))
-        caveat = "The best response ignores action_bound, so the exploitability is an upper bound."
-        return BestRewards(values[0] + (ahead - behind) / 2, None, caveat)
+        return BestRewards(values[0] + (ahead - behind) / 2, None, ignores_limits=True)
 
     def _riccati(self) -> tuple[Array, Array, Array]:
         """The value's coefficient of x^2, and the policy's slope and variance."""

@@ -1,0 +1,155 @@
+"""Peaks in the rewards that a crude mesh could miss, and wider copies of them that draw agents there.
+
+A mesh follows its agents, and agents follow the rewards on the mesh, so neither would find such a peak. This is
+graduated optimisation: the peak is widened until a mesh shows it, and narrowed again as the mesh gathers round it.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from mf_envs.interface import Array, read_only
+from mf_envs.pairs import PairFunction
+from mf_envs.populations import Paths, Recorded
+from mf_envs.problems.base import Problem
+from mf_envs.problems.faults import check_parts
+from mf_envs.problems.layout import idle_actions, limits_of
+from mf_envs.problems.times import step_times
+from mf_envs.simulator import total
+from mf_envs.truth.grid.mesh import Mesh
+from mf_envs.truth.grid.scouts import COHORT, Scouts
+
+WIDENINGS = (1, 1 / 3, 1 / 9, 1 / 27, 0)  # of the widest peak
+_POINTS, _WIDEST = {1: 4096, 2: 512}, {1: 64, 2: 24}  # on each of so many continuous axes
+_OPTIMISM = 1.25  # a peak stays on the mesh if it is nearly worth going to
+
+
+class _Field(NamedTuple):
+    """The peaks' heights on a fine product of `axes`. The widest are `widths` points wide on each."""
+
+    axes: list[Array]
+    widths: Array
+    heights: Array
+
+    def bonus(self, points: Array, widening: float) -> Array:
+        radii = np.rint(widening * self.widths / 2).astype(int)
+        wide = ndimage.gaussian_filter(ndimage.maximum_filter(self.heights, 2 * radii + 1), radii / 2)
+        places = [np.interp(x, axis, np.arange(len(axis))) for x, axis in zip(points.T, self.axes, strict=True)]
+        return ndimage.map_coordinates(_OPTIMISM * wide - self.heights, places, order=1, mode="nearest")
+
+
+class _AsOneAgent(Recorded):
+    """Every row gets the answers of the first, since a few recorded agents would make peaks of their own."""
+
+    def kernel_mean(self, radius: float) -> Array:
+        return self._for_each_agent(self.for_agents(self._states[:1]).kernel_mean(radius))
+
+    def pairwise(self, function: PairFunction) -> Array:
+        return self._for_each_agent(self.for_agents(self._states[:1]).pairwise(function))
+
+
+class Peaks:
+    """Each step's rewards are read over the states at the idle action, and over the actions at a usual state."""
+
+    def __init__(self, problem: Problem, scouts: Scouts) -> None:
+        self._problem, self._scouts = problem, scouts
+        self._over_states, self._over_actions = (list(self._fields(over)) for over in (True, False))
+        self.found = any(self._over_states + self._over_actions)
+
+    def bonuses(self, mesh: Mesh, widening: float) -> list[Array | float]:
+        """For each stage's cells."""
+        known: dict[int, Array] = {}
+
+        def bonus(field: _Field | None, points: Array) -> Array:
+            if field and id(field) not in known:
+                known[id(field)] = field.bonus(points, widening)
+            return known[id(field)] if field else np.zeros(len(points))
+
+        *at_nodes, final = (bonus(field, mesh.states.points) for field in self._over_states)
+        running = zip(at_nodes, self._over_actions, strict=True)
+        dt, choices = self._problem.dt, mesh.actions.points
+        return [*(dt * np.add.outer(own, bonus(field, choices)).ravel() for own, field in running), final]
+
+    def _fields(self, over_states: bool) -> Iterator[_Field | None]:
+        problem, scouts = self._problem, self._scouts
+        idle = idle_actions(problem, 1)
+        usual = scouts.states[0, np.argsort(scouts.states[0, :, 0])[[COHORT * 4]]]
+        axes, widths = self._state_axes() if over_states else self._action_axes(idle[0])
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+        # The first row is the agent whose answers the others get.
+        own, other = np.concatenate([usual if over_states else idle, points]), idle if over_states else usual
+        states, actions = map(read_only, (own, other.repeat(len(own), axis=0))[:: 1 if over_states else -1])
+        rows = np.s_[:1, None, :COHORT]
+        others = _AsOneAgent(Paths(scouts.states[rows], scouts.actions[rows]), 0, states)
+        before, field = None, None
+        for step, time in enumerate(step_times(problem)[: problem.steps + over_states]):
+            final = step == problem.steps
+            parts = (
+                problem.terminal_rewards(states, others)
+                if final
+                else problem.reward_rates(time, states, actions, others)
+            )
+            rewards, least = total(parts, len(own)), 0.01 * problem.temperature * (problem.horizon if final else 1)
+            # Agents on a mesh keep away from a reward that is not finite, which would be wrong of a prize.
+            if 1 < len(prizes := np.flatnonzero(np.isposinf(rewards))) < len(own):
+                hook, parts = "terminal_rewards" if final else "reward_rates", {n: p[prizes] for n, p in parts.items()}
+                check_parts(problem, hook, parts, time, states[prizes], None if final else actions[prizes])
+            rewards = rewards[1:].reshape([len(axis) for axis in axes])
+            if before is None or not np.array_equal(rewards, before, equal_nan=True):
+                heights = _heights(rewards, axes, widths)
+                before, field = rewards, _Field(axes, widths, heights) if heights.max() > least else None
+            yield field
+
+    def _state_axes(self) -> tuple[list[Array], Array]:
+        scouts = self._scouts
+        values = [scouts.values(axis) for axis in range(self._problem.state_dim)]
+        continuous, axes = max(sum(few is None for few in values), 1), []
+        for axis, few in enumerate(values):
+            seen, idle = scouts.states[..., axis][scouts.sound], scouts.states[:, :COHORT, axis]
+            ends = seen.min(), seen.max()
+            axes.append(_fine(*ends, np.median(idle), idle.std(), _POINTS[continuous]) if few is None else few)
+        return axes, np.array([_WIDEST[continuous] * (few is None) for few in values])
+
+    def _action_axes(self, idle: Array) -> tuple[list[Array], Array]:
+        limits, dim = limits_of(self._problem).T, len(idle)
+        axes = [
+            _fine(ends[0], ends[1], centre, np.ptp(ends) / 200, _POINTS[dim])
+            for ends, centre in zip(limits, idle, strict=True)
+        ]
+        return axes, np.full(dim, _WIDEST[dim])
+
+
+def _fine(low: float, high: float, centre: float, scale: float, count: int) -> Array:
+    """Half of the points are spread evenly, and half in proportion to their distance from the `centre`."""
+    scale = max(scale, 1e-4 * (high - low))
+    ends = np.arcsinh((np.array([low, high]) - centre) / scale)
+    places = np.union1d(centre + scale * np.sinh(np.linspace(ends[0], ends[1], count)), np.linspace(low, high, count))
+    ranks = (places - low) / (high - low) + (np.arcsinh((places - centre) / scale) - ends[0]) / np.ptp(ends)
+    return np.interp((np.arange(count) + 0.5) * 2 / count, ranks, places)
+
+
+def _heights(rewards: Array, axes: list[Array], widths: Array) -> Array:
+    """How far each reward is above the chord beneath it, and above the parabolas that lead to it from either side.
+
+    That is nothing on a parabola, at a kink or at a cliff. Beyond an end, the rewards are taken to stay as they are.
+    """
+    heights = np.zeros(rewards.shape)
+    for index in np.flatnonzero(widths).tolist():
+        values, width, count = np.moveaxis(rewards, index, -1), widths[index], len(axes[index])
+        places = np.pad(axes[index], 3 * width, "reflect", reflect_type="odd")
+        padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(3 * width, 3 * width)], "edge")
+        guesses = []
+        for stencil in ((-1, 1), (-3, -2, -1), (1, 2, 3)):
+            windows = [slice((3 + offset) * width, (3 + offset) * width + count) for offset in stencil]
+            guess = 0.0
+            for own in windows:  # Lagrange's formula
+                ratios = [
+                    (axes[index] - places[other]) / (places[own] - places[other]) for other in windows if other != own
+                ]
+                guess = guess + np.prod(ratios, axis=0) * padded[..., own]
+            guesses.append(guess)
+        above = np.nan_to_num(values - np.max(guesses, axis=0) - 1e-6 * np.abs(values), posinf=0)
+        heights = np.maximum(heights, np.moveaxis(above, -1, index))
+    return heights
