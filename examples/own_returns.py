@@ -69,7 +69,8 @@ def check_periods(lines, labels, returns):
     if usual != (True, False):  # no dates or numbers say that the last row is a period
         rest = returns[:-1]
         summaries = np.array([rest.sum(), rest.mean(), np.prod(1 + rest) - 1])
-        odd += [-1] * (len(rest) > 5 and returns[-1] not in rest and np.isclose(returns[-1], summaries, 2e-3, 0).any())
+        if len(rest) > 5 and returns[-1] not in rest and np.isclose(returns[-1], summaries, 2e-3, 0).any():
+            odd.append(-1)
     if odd:
         raise ValueError(
             f"{lines[odd[0]]} looks like a summary, and not a period. Delete it, or label it like the rest."

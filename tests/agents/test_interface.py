@@ -1,3 +1,4 @@
+import contextlib
 import random
 import warnings
 from types import SimpleNamespace
@@ -10,7 +11,7 @@ from conftest import CROWD, PORTFOLIO, QUADRATIC, draws, run_python
 
 import mf_agents
 import mf_envs
-from mf_agents import Baseline, DivergenceError, QLearning
+from mf_agents import Baseline, DivergenceError, QLearning, load
 from mf_agents.q_learning.estimators import BatchAverage, RunningMoments, RunningParticles
 from mf_agents.q_learning.settings import ESTIMATORS
 
@@ -183,3 +184,26 @@ from mf_agents import *
 print(state() == before)
 """
     assert run_python("-c", code).strip() == "True"
+
+
+@contextlib.contextmanager
+def double_precision():
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+        assert torch.get_default_dtype() is torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("setting", [torch.no_grad, torch.inference_mode, double_precision])
+@pytest.mark.parametrize(("kind", "env_id"), [(QLearning, QUADRATIC), (QLearning, PORTFOLIO), (Baseline, QUADRATIC)])
+def test_torchs_global_settings_change_nothing(setting, kind, env_id, tmp_path):
+    def trained():
+        kind(env_id, seed=0, parameters={"steps": 2}).learn(256).save(tmp_path, overwrite=True)
+        agent = load(tmp_path).learn(256)
+        return draws(agent), agent.evaluate(episodes=64).reward
+
+    with setting():
+        found = trained()
+    np.testing.assert_equal(found, trained())

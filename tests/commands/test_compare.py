@@ -59,7 +59,8 @@ class Own(mf_envs.Problem):
         return rng.normal(0, 1, (count, 2))
 
     def terminal_rewards(self, states, population):
-        return {"prize": prize(states) + float(pathlib.Path("bonus.txt").read_text())}
+        bonus = float(pathlib.Path("bonus.txt").read_text().split()[0])
+        return {"prize": prize(states) + bonus}
 
 def rest(env, objective, timesteps, seed):
     print("training")
@@ -112,7 +113,7 @@ def in_a_terminal(folder, *arguments):
 def test_trials_run_again_when_the_users_code_changes_and_nothing_that_it_prints_is_in_the_json(tmp_path):
     (tmp_path / "own.py").write_text(PROBLEM)
     (tmp_path / "prizes.py").write_text("def prize(states):\n    return 1.0 + 0 * states[:, 0]\n")
-    (tmp_path / "bonus.txt").write_text("0")
+    (tmp_path / "bonus.txt").write_text("0 1")
     job = ["compare", "./own.py:Own-v0", *JOB[2:], "--algos", "./own.py:rest", "--seeds", "1", "--workers", "1"]
 
     def after(name, old, new):
@@ -123,7 +124,7 @@ def test_trials_run_again_when_the_users_code_changes_and_nothing_that_it_prints
     assert after("own.py", "", "") == ([1, 1], True)
     assert after("own.py", "import os", "import os  # a comment") == ([1, 1], False)
     assert after("prizes.py", "1.0", "2.0") == ([2, 2], True)
-    assert after("bonus.txt", "0", "5") == ([7, 7], True)
+    assert after("bonus.txt", "1", "2") == ([2, 2], True)  # which no short play could notice
     assert len(list((tmp_path / "runs/compare/trials/outdated").iterdir())) == 4
 
 

@@ -179,3 +179,23 @@ print(env.reset(seed=0)[0].shape, sorted({"torch", "scipy", "matplotlib"} & set(
 env.close()
 """
     assert run_python("-c", code).strip() == "(2, 3) []"
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+@pytest.mark.parametrize("make", [gym.make, lambda env_id: gym.make_vec(env_id, 4)])
+@pytest.mark.parametrize("seed", [None, 0])
+def test_copies_share_their_noise_only_if_a_seed_asked_for_that(clone, make, seed):
+    env = make(QUADRATIC)
+    env.reset(seed=seed)
+    action = np.zeros(env.action_space.shape, np.float32)
+    for move in (lambda twin: twin.step(action), lambda twin: twin.reset()):
+        assert np.array_equal(move(clone(env))[0], move(clone(env))[0]) == (seed is not None)
+
+
+def test_unbounded_states_are_not_rescaled_as_if_they_had_bounds():
+    space = gym.make(QUADRATIC).observation_space
+    assert space.bounded_above.tolist() == space.bounded_below.tolist() == [True, False]
+    env = gym.wrappers.RescaleObservation(gym.make(QUADRATIC), np.float32([0, -np.inf]), np.float32([1, np.inf]))
+    assert env.reset(seed=0)[0][1] == gym.make(QUADRATIC).reset(seed=0)[0][1] != 0
+    with pytest.raises((AssertionError, ValueError)):
+        gym.wrappers.RescaleObservation(gym.make(QUADRATIC), np.float32(-1), np.float32(1))

@@ -60,3 +60,39 @@ def test_a_few_shocks_have_the_laws_moments(name):
     values, chances = read_noise(problem, scouts)(scouts.situation(0, np.full((7, 1), 0.5), np.full((7, 1), 2.0)), 8)
     moments = [chances[:, 0] @ values[:, 0, 0] ** power for power in (1, 2)]
     assert moments == pytest.approx(expected, rel=0.005, abs=1e-4) and len(values) < 100
+
+
+CALLS = {
+    "keywords": lambda rng, n: rng.gamma(shape=2, scale=0.5, size=n),
+    "a gamma of shape 0": lambda rng, n: rng.gamma(np.arange(n) % 2),
+    "children": lambda rng, n: sum(child.normal(size=n) for child in rng.spawn(2)),
+    "into an array": lambda rng, n: rng.standard_normal(out=np.empty(n)),
+    "single precision": lambda rng, n: rng.random(n, np.float32),
+    "a method": lambda rng, n: rng.standard_exponential(n, method="inv"),
+    "an endpoint": lambda rng, n: rng.integers(3, size=n, endpoint=True),
+    "lists": lambda rng, n: rng.normal([0, 5], [1, 2], (n, 2)).sum(axis=1),
+    "shares": lambda rng, n: rng.dirichlet([1, 2, 3], n)[:, 1],
+    "counts": lambda rng, n: rng.multinomial(5, [0.2, 0.3, 0.5], n)[:, 1],
+    "an urn": lambda rng, n: rng.multivariate_hypergeometric([3, 4, 5], 6, n)[:, 1],
+    "two at once": lambda rng, n: rng.multivariate_normal([0, 1], [[1, 0.5], [0.5, 2]], n).sum(axis=1),
+    "rows of a table": lambda rng, n: rng.choice(RETURNS.reshape(-1, 2), n, axis=0)[:, 1],
+    "shuffled rows": lambda rng, n: rng.permuted(np.tile([0, 1, 5], (n, 1)), axis=1)[:, 0],
+    "bytes": lambda rng, n: np.frombuffer(rng.bytes(n), np.uint8) / 100,
+}
+
+
+@pytest.mark.parametrize("draw", CALLS.values(), ids=CALLS)
+def test_any_valid_call_of_the_generator_is_read(draw):
+    problem = own_problem(steps=1, noise=lambda self, t, x, a, others, rng: draw(rng, len(x))[:, None])()
+    scouts, plain = Scouts(problem), draw(np.random.default_rng(0), 400_000).astype(float)
+    values, chances = read_noise(problem, scouts)(scouts.situation(0, np.zeros((8, 1)), np.zeros((8, 1))), 8)
+    balanced = draw(BalancedDraws(0).deal(np.arange(8192)[None]), 8192)
+    for power in (1, 2):
+        expected = pytest.approx(np.mean(plain**power), rel=0.05, abs=0.02)
+        assert (chances * values[..., 0] ** power).sum(axis=0).mean() == expected == np.mean(balanced**power)
+
+
+def test_every_law_of_the_generator_has_a_quantile_function_or_is_built_from_one():
+    built = {"choice", "dirichlet", "multinomial", "multivariate_hypergeometric", "multivariate_normal"}
+    others = {"bit_generator", "bytes", "permutation", "permuted", "shuffle", "spawn"}
+    assert {name for name in dir(np.random.Generator) if name[0] != "_"} - built - others == set(QUANTILES)

@@ -38,6 +38,7 @@ def test_a_small_cohort_plays_the_n_player_game(players):
     """An idle investor's risk is the variance of x - m, which is 1 + 1 / (N - 1)."""
     score = mf_envs.evaluate(PORTFOLIO, lambda o: np.zeros((len(o), 1)), cohort_size=players, episodes=200_000, steps=2)
     assert score.reward == pytest.approx(-2 * players / (players - 1), abs=4 * score.stderr + 0.002)
+    assert score.regret is score.exploitability is None and f"{players} players" in score.notes[0]
 
 
 def test_bad_policies_are_named():
