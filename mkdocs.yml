@@ -8,7 +8,7 @@ exclude_docs: |
 not_in_nav: source/*
 hooks: [docs/site_hooks.py]
 extra_css: [site.css]
-watch: [README.md, mf_envs, mf_agents]
+watch: [README.md, CHANGELOG.md, mf_envs, mf_agents]
 
 theme:
   name: material
@@ -77,6 +77,7 @@ nav:
       - reference/pictures.md
       - settings.md
       - reference/mfq.md
+      - changelog.md
   - Background:
       - results.md
       - The method: method.md

@@ -20,7 +20,8 @@ _log = logging.getLogger("mkdocs.hooks")  # a warning here fails a strict build
 def _outside_files() -> dict[str, Path]:
     """Files beyond docs/ that are pages too, by their names in the site."""
     sources = [*sorted((ROOT / "examples").glob("*.py")), ROOT / "CITATION.cff"]
-    return {"index.md": ROOT / "README.md"} | {f"source/{path.stem}.md": path for path in sources}
+    pages = {"index.md": ROOT / "README.md", "changelog.md": ROOT / "CHANGELOG.md"}
+    return pages | {f"source/{path.stem}.md": path for path in sources}
 
 
 def on_files(files: Any, config: Any) -> Any:
