@@ -55,5 +55,5 @@ endif
 .venv-lowest/installed: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) .ci/lowest_versions.py > .venv-lowest/pins.txt
-	.venv-lowest/bin/pip $(INSTALL) --requirement .venv-lowest/pins.txt --editable . hypothesis optuna pytest pytest-xdist sympy
+	.venv-lowest/bin/pip $(INSTALL) --requirement .venv-lowest/pins.txt --editable . griffe hypothesis optuna pytest pytest-xdist sympy
 	touch $@

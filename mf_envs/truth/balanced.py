@@ -49,6 +49,11 @@ def ranks_of(blocks: Array) -> Array:
     return _inverse(np.argsort(ranks // strip * count + _inverse(np.argsort(blocks[..., 1], axis=1)), axis=1))
 
 
+def partner_stride(size: int, dim: int, partners: int) -> int:
+    """In a block of `size`, a running `pairwise` meets one of every so many ranks."""
+    return math.gcd(size, max(size // (partners * dim), 1))
+
+
 def _inverse(orders: Array) -> Array:
     ranks = np.empty_like(orders)
     np.put_along_axis(ranks, orders, np.arange(orders.shape[1]), axis=1)
@@ -65,7 +70,7 @@ class _OtherHalf(Recorded):
 
     def pairwise(self, function: PairFunction) -> Array:
         size, dim = len(self._states) // 2, self._states.shape[1]
-        stride = math.gcd(size, max(size // (self._source.partners * dim), 1))
+        stride = partner_stride(size, dim, self._source.partners)
         if self._ranks is None or stride == 1:
             return super().pairwise(function)
         # One of every few ranks makes a balanced block too, and far fewer pairs.

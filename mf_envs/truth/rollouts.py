@@ -30,6 +30,10 @@ class Rollouts:
     balanced: bool = False
     ignores_clipping: bool = False
     partners: int = PARTNERS
+    kept_groups: int = 0
+    paths: list[Array] = field(
+        default_factory=list
+    )  # of the kept groups, each `[steps + 1, n, state_dim + action_dim]`
     parts: dict[str, Array] = field(default_factory=dict)
     statistics: dict[str, Array] = field(default_factory=dict)
     summaries: list[Array] = field(default_factory=list)
@@ -55,7 +59,8 @@ class Rollouts:
         simulator.reset(np.random.default_rng([seed, 0]))
         rng = np.random.Generator(np.random.SFC64([seed, 1]))
         parts: dict[str, Array] = {}
-        summaries, nearly = [], simulator.limits + _NEAR * (simulator.limits[::-1] - simulator.limits)
+        summaries, paths, keeps = [], [], self.groups < self.kept_groups
+        nearly = simulator.limits + _NEAR * (simulator.limits[::-1] - simulator.limits)
 
         def grouped(values: Array) -> Array:
             return values.reshape(groups, self.group_size, *values.shape[1:])
@@ -63,6 +68,12 @@ class Rollouts:
         def add(rewards: dict[str, Array], weight: float) -> None:
             for name, values in rewards.items():
                 parts[name] = parts.get(name, 0) + weight * grouped(values).mean(axis=1)
+
+        def note(states: Array, actions: Array) -> None:
+            if self.summarise:
+                summaries.append(self.summarise(grouped(states), grouped(actions)))
+            if keeps:
+                paths.append(grouped(np.hstack([states, actions]))[: self.kept_groups - self.groups].copy())
 
         for step in range(problem.steps):
             states, weight = simulator.states, problem.discount**step
@@ -76,12 +87,10 @@ class Rollouts:
                 add({"entropy": log_probs}, -problem.temperature * weight * problem.dt)
             self.clipped += clipped
             self.near_limits += int(np.count_nonzero(at_limits(outcome.actions, *nearly)))
-            if self.summarise:
-                summaries.append(self.summarise(grouped(states), grouped(outcome.actions)))
-        final = simulator.states
-        if self.summarise:
-            summaries.append(self.summarise(grouped(final), grouped(np.zeros_like(outcome.actions))))
-            self.summaries.extend(np.stack(summaries, axis=1))
+            note(states, outcome.actions)
+        note(final := simulator.states, np.zeros_like(outcome.actions))
+        for kept, new in ((self.summaries, summaries), (self.paths, paths)):
+            kept.extend(np.stack(new, axis=1) if new else ())
         figures = final_figures(problem, final)
         _extend(self.statistics, {name: grouped(values).mean(axis=1) for name, values in figures.items()})
         _extend(self.parts, {name: parts[name] for name in sorted(parts, key="entropy".__eq__)})

@@ -12,13 +12,15 @@ from mf_envs.pairs import PARTNERS, PairFunction
 from mf_envs.populations import Cohorts, Population
 from mf_envs.problems.base import Problem
 from mf_envs.simulator import OwnCohort, Simulator
+from mf_envs.truth.jensen import jensen_gap
 from mf_envs.truth.rollouts import Rollouts
 from mf_envs.truth.solution import NoSolutionError, Sampling, Solution, Solver
 from mf_envs.truth.statistics import reported_means
 
 GROUPS = 32
-_AGENTS_AT_ONCE, _LARGEST_GROUP = 16_384, 32_768
+_AGENTS_AT_ONCE, _NUMBERS_AT_ONCE, _LARGEST_GROUP = 16_384, 2**23, 32_768
 _MOST_PAIRS, _PAIRS_A_TRANSITION = 4e9, 30  # the work that larger cohorts may take
+_KEPT_NUMBERS, _FEWEST_KEPT = 2**23, 4
 _CHANCE = 3  # standard errors
 
 
@@ -54,8 +56,9 @@ class Sample:
     def play(self, groups: int, rng: np.random.Generator, for_a_response: bool = False) -> "Sample":
         """Until it has so many groups. Those `for_a_response` keep what a best response needs to know of them."""
         own, shape = self.own, self.shape
+        agents = min(_AGENTS_AT_ONCE, _NUMBERS_AT_ONCE // (self._problem.state_dim + self._problem.action_dim))
         # Hooks that no solver has read may tie the rows of one call together, so there each group is played apart.
-        batch = min(max(_AGENTS_AT_ONCE // shape.group_size, 1), GROUPS) if self._solver and not shape.balanced else 1
+        batch = min(max(agents // shape.group_size, 1), GROUPS) if self._solver and not shape.balanced else 1
         while (count := min(batch, groups - own.groups)) > 0:
             seed = int(rng.integers(2**63))
             if own.groups >= self._sampling.kept_groups or not for_a_response:
@@ -86,18 +89,45 @@ class Sample:
         noise = self.reference[1].rewards - self.reference[0].reward if self.reference else None
         return mean_and_error(self.own.rewards, noise)
 
+    def keeping_paths(self, groups: int) -> "Sample":
+        """For `cohort_bias`, as far as they fit. A reference takes that bias out along with the noise."""
+        problem = self._problem
+        numbers = (problem.steps + 1) * self.shape.group_size * (problem.state_dim + problem.action_dim)
+        if not self._sampling.shares_noise and _KEPT_NUMBERS // numbers >= _FEWEST_KEPT:
+            self.own.kept_groups = min(groups, _KEPT_NUMBERS // numbers)
+        return self
+
     def cohort_bias(self, rng: np.random.Generator) -> float:
-        """A curved function of a sampled answer is biased. Cohorts of a sixteenth and a quarter of the size show that
-        many times over, and how fast it falls. It is zero where they show nothing."""
+        """A curved function of a sampled answer is biased. This is about how much."""
+        if not self.own.paths:
+            return self._bias_from_smaller_cohorts(rng)
+        paths, stride, dim = np.stack(self.own.paths, axis=1), 1, self._problem.state_dim
+        self.own.paths.clear()
+        if self.shape.balanced:  # each half of a group is what the other half meets
+            from mf_envs.truth.balanced import partner_stride, ranks_of
+
+            paths = paths.reshape(len(paths), -1, self.shape.group_size // 2, paths.shape[3])
+            stride = partner_stride(paths.shape[2], dim, self.shape.partners)
+            for halves in paths if stride > 1 else ():
+                np.put_along_axis(halves, ranks_of(halves[..., :dim])[..., None], halves.copy(), axis=1)
+        with np.errstate(all="ignore"):
+            gap, moves_agents = jensen_gap(self._problem, paths, stride, rng)
+        return max(gap, self._bias_from_smaller_cohorts(rng) if moves_agents else 0)
+
+    def _bias_from_smaller_cohorts(self, rng: np.random.Generator) -> float:
+        """Those of a sixteenth and a quarter of the size show it many times over, and how fast it falls."""
         reward, error = self.reward()
 
-        def shift(factor: int, groups: int) -> tuple[float, bool]:
+        def shift(factor: int, groups: int) -> tuple[float, float]:
             smaller = Sample(self._problem, self._policy, self.shape.shrunk(factor), self._solver, self._sampling)
             theirs, their_error = smaller.play(groups, rng).reward()
-            return theirs - reward, abs(theirs - reward) > _CHANCE * math.hypot(error, their_error) + 1e-9 * abs(reward)
+            return theirs - reward, math.hypot(error, their_error) + 1e-9 * abs(reward)
 
-        (far, shows_far), (near, shows_near) = shift(16, self._sampling.groups), shift(4, 12)
-        if not (shows_far or shows_near):
+        far, far_error = shift(16, self._sampling.groups)
+        if abs(far) <= 2 * far_error <= 32 * error:  # a larger error than that is a few outliers', and hides a shift
+            return 0.0
+        near, near_error = shift(4, 12)
+        if abs(far) <= _CHANCE * far_error and abs(near) <= _CHANCE * near_error:
             return 0.0
         # If the bias falls by `ratio` in a cohort four times as large, far / near is ratio + 1.
         ratio = min(max(far / near - 1, 2), 8) if far * near > 0 else 8

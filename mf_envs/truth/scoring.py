@@ -211,10 +211,11 @@ class _Scoring:
         shape: Shape | None = Shape(size, size, sampling.balanced)
         if players:
             shape = Shape(math.ceil(size / players) * players, players, False)
-        target = 0 if self._episodes or math.isinf(sampling.target_error) else sampling.target_error
+        target = 0 if math.isinf(sampling.target_error) else sampling.target_error
         while shape:
             sample = Sample(self._problem, self._policy, shape, self._solver, sampling)
-            sample.play(self._groups(shape.group_size), self._rng, not players)
+            groups = self._groups(shape.group_size)
+            sample.keeping_paths(0 if players else groups).play(groups, self._rng, not players)
             bias = 0.0 if players else sample.cohort_bias(self._rng_for_bias)
             shape = sample.larger_shape(self._groups) if bias > max(sample.reward()[1], target) / 2 else None
         return sample, bias

@@ -250,6 +250,7 @@ def test_wrappers_that_only_watch_change_nothing(make, wrap):
         )
 
 
+@pytest.mark.skipif(not hasattr(vector, "RecordVideo"), reason="this Gymnasium cannot film a vector")
 @pytest.mark.parametrize("first_only", [False, True])
 def test_a_vector_is_filmed_as_it_trains(tmp_path, first_only):
     env = gym.make_vec(QUADRATIC, 4, steps=4, render_mode="rgb_array")

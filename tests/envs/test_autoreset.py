@@ -83,6 +83,8 @@ def test_a_wrapper_works_wherever_it_does_on_gymnasiums_own_vector(mode, wrap):
 
 @every_mode
 def test_recorded_returns_are_the_episodes_own(mode):
+    if mode is SAME:
+        pytest.importorskip("gymnasium", "1.4", "before that, the wrapper itself misses a reward in this mode")
     env = wrappers.RecordEpisodeStatistics(make(mode))
     rewards = np.array([result[1] for result in two_episodes(env, mode)])
     np.testing.assert_allclose(env.return_queue, rewards.reshape(2, STEPS, AGENTS).sum(axis=1).ravel())

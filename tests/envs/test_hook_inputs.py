@@ -115,6 +115,7 @@ def test_hooks_may_return_tensors(register):
         lambda: gym.make(FLOCKING, dimension=100_000),
         lambda: gym.make_vec(FLOCKING, 1_000_000, dimension=5000),
         lambda: gym.make(FLOCKING, dimension=5000, steps=100_000),
+        lambda: mf_envs.solve(FLOCKING, dimension=5000, steps=100_000, range_decay=0),
         lambda: QLearning(FLOCKING, parameters={"dimension": 5000}),
         lambda: mf_envs.evaluate(QUADRATIC, idle, cohort_size=10**9),
     ],

@@ -175,13 +175,41 @@ class Exploring:
         return 0.1**0.5 * noise[:, None], -(noise**2) / 2 - math.log(0.2 * math.pi) / 2
 
 
-@pytest.mark.parametrize("episodes", [None, 1000])
-def test_a_curved_function_of_a_sampled_answer_biases_no_score(register, episodes):
-    def rates(self, t, x, a, others):
-        kernel = others.pairwise(lambda own, other: np.exp(-((own - other)[..., 0] ** 2) / (2 * 0.02**2)))
-        return {"effort": -(a[:, 0] ** 2) / 2, "crowd": -10 * (kernel / (0.02 * math.sqrt(2 * math.pi))) ** 2}
+def squared_density(others, radius):
+    kernel = others.pairwise(lambda own, other: np.exp(-((own - other)[..., 0] ** 2) / (2 * radius**2)))
+    return (kernel / (radius * math.sqrt(2 * math.pi))) ** 2
 
-    problem = own_problem(steps=2, volatility=0.0, drift=lambda self, t, x, a, others: 0 * x, reward_rates=rates)
+
+def standing(payoff=lambda others: 0, drift=lambda others: 0, **members):
+    """Actions change nothing, so the best policy only explores."""
+    return own_problem(
+        steps=2,
+        volatility=0.0,
+        drift=lambda self, t, x, a, others: 0 * x + np.reshape(drift(others) if t == 0 else 0, (-1, 1)),
+        reward_rates=lambda self, t, x, a, others: {"all": payoff(others) - a[:, 0] ** 2 / 2},
+        **members,
+    )
+
+
+SQUARE = 1 / (2 * math.pi * math.sqrt(3))  # the mean square of the standard normal density
+CURVED = {
+    "a kernel": (standing(lambda others: -10 * squared_density(others, 0.02)), None, -10 * SQUARE),
+    "few episodes": (standing(lambda others: -10 * squared_density(others, 0.005)), 1000, -10 * SQUARE),
+    "a rare share": (
+        standing(lambda others: -1e5 * others.average(lambda y, b: y[:, 0] > 3) ** 2),
+        None,
+        -1e5 * special.ndtr(-3) ** 2,
+    ),
+    "in the drift": (
+        standing(drift=lambda others: 10 * squared_density(others, 0.01), **prize(lambda x, others: x)),
+        1000,
+        5 * SQUARE,
+    ),
+}
+
+
+@pytest.mark.parametrize(("problem", "episodes", "payoff"), CURVED.values(), ids=CURVED)
+def test_a_curved_function_of_a_sampled_answer_biases_no_score(register, problem, episodes, payoff):
     score = mf_envs.evaluate(register(problem), Exploring(), episodes=episodes)
-    assert abs(score.exploitability) < 4 * score.exploitability_stderr + score.truth_error < 0.005
-    assert score.reward == pytest.approx(ENTROPY - 10 / (2 * math.pi * math.sqrt(3)), abs=0.004)
+    assert abs(score.exploitability) < min(4 * score.exploitability_stderr + score.truth_error, 0.004)
+    assert abs(score.reward - ENTROPY - payoff) < 4 * score.stderr + 0.0005 < 0.04

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mf_envs.checks import check_storage
 from mf_envs.interface import Array, Objective
 from mf_envs.populations import Population
 from mf_envs.problems.base import Problem, ScalarProblem
@@ -52,6 +53,7 @@ class AlignedSolver:
         self.sampling = self._axis.sampling
 
     def solve(self, objective: Objective, progress_bar: bool = False) -> Solution:
+        check_storage("The solution's flow", 5 * self._count * self._problem.steps, "Lower dimension or steps.")
         one, count = self._axis.solve(objective), self._count
         flow = self._flow(one)
         return Solution(
