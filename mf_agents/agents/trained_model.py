@@ -58,7 +58,10 @@ def as_policy(model: Any, normalize: Any = None, *, env: Any = None) -> Policy:
 def _has_its_own_env(model: Any) -> bool:
     """`learn` gives a model its logger, which is never saved, and its last observation, which `set_env` drops."""
     has_learnt_here = hasattr(model, "_logger") and getattr(model, "_last_obs", None) is not None
-    return has_learnt_here or not getattr(model, "num_timesteps", 0)
+    # `set_parameters` leaves the count of steps at zero, but brings the optimiser's state.
+    modules = model.policy.modules() if hasattr(model, "policy") else ()
+    is_trained = any(getattr(getattr(module, "optimizer", None), "state", None) for module in modules)
+    return has_learnt_here or not (is_trained or getattr(model, "num_timesteps", False))
 
 
 class _TrainedModel:
@@ -77,9 +80,14 @@ class _TrainedModel:
         _check_statistics(model, normalize)
         if isinstance(env, VecEnv):
             _check_vec_wrappers(env)
-            env = _gymnasium_env(env.unwrapped)
-        if env is not None and (is_told or ask_views(env, "public_record")):
-            self._read_env(env, model)
+        parts = _gymnasium_envs(env.unwrapped) if isinstance(env, VecEnv) else [env]
+        units = []
+        for part in parts:
+            if part is not None and (is_told or ask_views(part, "public_record")):
+                self._read_env(part, model)
+                units.append(self._units)
+        if any(other != self._units for other in units):
+            raise ValueError("This model's environments rescale its actions in different ways. Pass one as env=.")
 
     def sample(self, observations: Array, rng: np.random.Generator | None) -> tuple[Array, Array | None]:
         return self._units.in_problem(*self._policy.sample(observations, rng))
@@ -133,16 +141,16 @@ def _check_statistics(model: Any, normalize: Any) -> None:
         raise ValueError(f"This model trained under a VecNormalize, and has none of its statistics. {_TELL}")
 
 
-def _gymnasium_env(core: VecEnv) -> Any:
-    """What lies inside a `VecEnv`. It is None if that is in other processes, and has no wrapper that matters."""
+def _gymnasium_envs(core: VecEnv) -> list[Any]:
+    """One of each kind inside a `VecEnv`. Of those in other processes none is needed, unless it is wrapped."""
     if isinstance(core, DummyVecEnv | CohortVecEnv):
-        return core.envs[0] if isinstance(core, DummyVecEnv) else core.env
+        return list({str(env): env for env in core.envs}.values()) if isinstance(core, DummyVecEnv) else [core.env]
     if names := [name for text in core.env_method("__str__") for name in names_in(text, watchers=False)]:
         raise ValueError(
             f"This model learnt through {names[0]}, in another process. Pass one environment like those, with its "
             "wrappers: as_policy(model, env=env)."
         )
-    return None
+    return []
 
 
 class _Echo(CohortVecEnv):

@@ -60,11 +60,15 @@ def test_a_loaded_model_of_the_bare_problem_is_scored_once_it_is_told_so(algo, t
         )
 
 
-def test_a_model_that_is_given_another_environment_must_be_told_too():
-    model = trained(SAC, VecNormalize(bare()))
+@both
+def test_a_model_that_is_given_another_environment_or_anothers_parameters_must_be_told_too(algo):
+    model, new = trained(algo, VecNormalize(bare()), 104), algo("MlpPolicy", bare())
+    assert score(as_policy(new)).regret > 0
     model.set_env(bare())
-    with pytest.raises(ValueError, match="what it saw is unknown"):
-        as_policy(model)
+    new.set_parameters(model.get_parameters())
+    for each in (model, new):
+        with pytest.raises(ValueError, match="what it saw is unknown"):
+            as_policy(each)
 
 
 @both
@@ -122,6 +126,7 @@ class Shifting(gym.Wrapper):
         (lambda: VecMonitor(Doubling(bare())), "through Doubling"),
         (lambda: VecNormalize(Mirroring(bare())), "through Mirroring"),
         (lambda: VecNormalize(VecNormalize(bare())), "through VecNormalize"),
+        (lambda: DummyVecEnv([lambda: bare().envs[0], lambda: Shifting(bare().envs[0])]), "Shifting changes"),
         (lambda: Shifting(gym.make(QUADRATIC, steps=7)), "Shifting changes the observations"),
     ],
 )

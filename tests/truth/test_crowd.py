@@ -79,3 +79,12 @@ def test_a_tight_bound_and_a_huge_grid_are_refused():
         mf_envs.solve(CROWD, "mfg", **SMALL | {"action_bound": 3, "crowd_weight": 0})
     with pytest.raises(ValueError, match="over the limit"):
         mf_envs.solve(CROWD, "mfg", crowd_radius=1e-3)
+
+
+def test_the_steps_that_discounting_hides_are_solved_too(tmp_path, monkeypatch):
+    """Crowding moves no mean, so game and planner end where a lone agent would."""
+    monkeypatch.setenv("MF_ENVS_CACHE", str(tmp_path))
+    parameters = SMALL | {"discount_rate": 20}
+    alone = mf_envs.solve(CROWD, **parameters | {"crowd_weight": 0}).flow.mean_states
+    for objective in ("mfg", "mfc"):
+        np.testing.assert_allclose(mf_envs.solve(CROWD, objective, **parameters).flow.mean_states, alone, atol=0.002)

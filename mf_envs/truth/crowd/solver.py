@@ -6,6 +6,7 @@ The game is the planner's problem with half the crowd's weight.
 """
 
 import math
+from collections import deque
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ from mf_envs.truth.storage import cache_folder
 _MAX_EDGE_MASS = 1e-4
 _MAX_SHARE_AT_BOUND = 5e-3
 _PASSES_BY_STAGE = (15, 150, 150)
+_LATE_PASSES, _MEMORY, _MIXING = 200, 12, 0.5
 
 
 class _Point(NamedTuple):
@@ -130,7 +132,27 @@ class CrowdSolver:
             used = np.where(speeds > 1e-5, np.abs(np.arange(speeds.shape[1]) - grid.window), 0).max(axis=1)
             windows = np.minimum(used + used // 4 + 1, grid.window) if point.dual.any() else None
             point = self._visit(grid, weight, self._descend(grid, weight, point.dual, windows, passes, bar))
-        return point
+        return self._settle_late_steps(grid, weight, point, bar)
+
+    def _undiscounted_gap(self, weight: float, point: _Point) -> float:
+        return weight * self._problem.dt * float(np.square(point.dual - point.embedded).sum())
+
+    def _settle_late_steps(self, grid: CrowdGrid, weight: float, best: _Point, bar: Any) -> _Point:
+        """Discounting hides them from the dual's value, but not from its fixed point. This is Anderson's method."""
+        point = best
+        history: deque[Array] = deque(maxlen=_MEMORY)
+        for _ in range(_LATE_PASSES if self._problem.discount < 1 else 0):
+            if self._undiscounted_gap(weight, best) < 3 * self._tolerance:
+                break
+            stiffness = self._stiffness(weight, point.dual.shape)
+            step = fft.idctn(fft.dctn(point.embedded - point.dual, norm="ortho") / stiffness, norm="ortho")
+            history.append(np.stack([step.ravel(), (point.dual + _MIXING * step).ravel()]))
+            steps, ends = np.stack(history, axis=2)
+            shares = np.linalg.lstsq(steps[:, -1:] - steps[:, :-1], steps[:, -1], rcond=1e-6)[0]
+            point = self._visit(grid, weight, (ends @ np.append(shares, 1 - shares.sum())).reshape(step.shape))
+            best = min(best, point, key=lambda found: self._undiscounted_gap(weight, found))
+            bar.update()
+        return best
 
     def _descend(
         self, grid: CrowdGrid, weight: float, start: Array, windows: Array | None, passes: int, bar: Any
@@ -175,7 +197,7 @@ class CrowdSolver:
 
     def _describe(self, grid: CrowdGrid, objective: Objective, weight: float, point: _Point) -> Solution:
         problem, (masses, speeds) = self._problem, (point.movement.masses, point.movement.speeds)
-        notes = self._check(grid, point)
+        notes = self._check(grid, weight, point)
         points, final = grid.points.reshape(-1, 2), masses[-1].ravel()
         parts = {
             "effort": -problem.effort_weight / 2 * float((self._weights * speeds * grid.actions**2).sum()),
@@ -195,7 +217,7 @@ class CrowdSolver:
         policy = GridPolicy(grid, point.response)
         return Solution(objective, reward, exploitability, parts, statistics, policy, flow, point.gap, notes)
 
-    def _check(self, grid: CrowdGrid, point: _Point) -> tuple[str, ...]:
+    def _check(self, grid: CrowdGrid, weight: float, point: _Point) -> tuple[str, ...]:
         problem, notes = self._problem, []
         near_bound = np.abs(grid.actions) > problem.action_bound - 1.5 * grid.move_std / problem.dt
         shares = point.movement.speeds[..., near_bound].sum(axis=(1, 2))
@@ -214,10 +236,10 @@ class CrowdSolver:
                 f"{edge:.2%} of the crowd reaches the edge of the solver's grid. A larger target_weight or "
                 "confinement_weight, or a shorter horizon, would hold it."
             )
-        if point.gap > 30 * self._tolerance:
+        if (gap := self._undiscounted_gap(weight, point)) > 30 * self._tolerance:
             raise NoSolutionError(
-                f"The solver stopped at a duality gap of {point.gap:.2g}. Solve again to go on from there, or raise "
-                "the temperature or crowd_radius."
+                f"The solver stopped at a duality gap of {gap:.2g}, without discounting. Solve again to go on from "
+                "there, raise the temperature or crowd_radius, or lower discount_rate."
             )
         return tuple(notes)
 
