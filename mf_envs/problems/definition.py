@@ -22,6 +22,8 @@ GYMNASIUMS = {  # names from an environment, each with what to write in its plac
     "observation_space": "An agent sees [t, x...]: set state_dim, and keep the states in range with confine().",
     "reset": "Draw the first states in initial_states().",
     "step": "Write a step as drift(), noise() and reward_rates(), and set their number with `steps`.",
+    "max_episode_steps": "Set `steps`.",
+    "discount_factor": "Set discount_rate, which is a rate in continuous time.",
     "render": 'Pass render_mode="rgb_array" to gym.make.',
     **dict.fromkeys(("observation", "observe", "get_obs"), "An agent sees its time and its whole state."),
     **dict.fromkeys(("terminated", "truncated", "done", "is_done", "is_terminal", "is_terminated"), _LASTS),

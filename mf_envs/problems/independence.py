@@ -1,5 +1,6 @@
 """Hooks that tie one row to another, or draw from anywhere but `rng`. Either makes results depend on the batch."""
 
+import pickle
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -81,7 +82,13 @@ def _differ(first: Array, second: Array) -> bool:
 
 def _is_fickle(call: _Hook, moment: Moment) -> bool:
     crowd = _rows((moment, np.arange(8 * _COHORT) % len(moment.states)))
-    return _differ(*(call(crowd, np.random.default_rng(0)) for _ in range(2)))
+    before, first, between = _global_state(), call(crowd, np.random.default_rng(0)), _global_state()
+    # A rare event seldom changes a result, but every draw moves the generator.
+    return _differ(first, call(crowd, np.random.default_rng(0))) or before != between != _global_state()
+
+
+def _global_state() -> bytes:
+    return pickle.dumps(np.random.get_state(legacy=False))  # noqa: NPY002
 
 
 def _is_rigid(call: _Hook, moment: Moment) -> bool:
@@ -91,11 +98,18 @@ def _is_rigid(call: _Hook, moment: Moment) -> bool:
 
 
 def _mixes_rows(call: _Hook, moment: Moment, other: Moment, draws: bool) -> bool:
-    ours, theirs = (moment, np.arange(_COHORT)), (other, _COHORT + np.arange(_COHORT))
-    rngs = np.random.default_rng(0), np.random.default_rng(0)
-    together = call(_rows(ours, theirs), rngs[0])[:_COHORT]
-    if draws:  # another row may change how many numbers are drawn, and so which fall to these rows
-        changed = call(_rows(ours, (other, theirs[1][:-1]), (moment, [-1])), rngs[1])[:_COHORT]
-        return rngs[0].bit_generator.state == rngs[1].bit_generator.state and _differ(together, changed)
-    behind = call(_rows(theirs, ours)._replace(time=moment.time), rngs[1])[_COHORT:]
-    return _differ(together, behind) or _differ(together, call(_rows(ours), rngs[1]))
+    ours, theirs = (moment, np.arange(_COHORT)), (other._replace(time=moment.time), _COHORT + np.arange(_COHORT))
+    rng = np.random.default_rng(0)
+    together = call(_rows(ours, theirs), rng)
+    if not draws:  # each cohort alone, since either may hold the largest row
+        behind = np.roll(call(_rows(theirs, ours), rng), _COHORT, axis=0)
+        alone = np.concatenate([call(_rows(cohort), rng) for cohort in (ours, theirs)])
+        return _differ(together, behind) or _differ(together, alone)
+    for size in (1, 100):
+        stranger, again = Moment(0, size * moment.states, moment.actions), np.random.default_rng(0)
+        with as_far_as_it_goes():
+            changed = call(_rows(ours, (other, theirs[1][:-1]), (stranger, [-1])), again)
+            # Another row may change how many numbers are drawn, and so which fall to these rows.
+            if again.bit_generator.state == rng.bit_generator.state and _differ(together[:_COHORT], changed[:_COHORT]):
+                return True
+    return False

@@ -16,7 +16,7 @@ from mf_envs.problems.faults import explain_write
 from mf_envs.problems.layout import action_names, idle_actions, limits_of, state_names
 from mf_envs.problems.times import step_times
 
-_AGENTS, _MOMENTS = 32, 64
+_AGENTS, _MOMENTS, _STORED_MOMENTS = 32, 256, 64
 _SHAKEN_AGENTS, _COPIES = 4, 128
 _SURPRISE = 25.0  # independent noise fails a test with a chance below exp(-25)
 
@@ -80,7 +80,7 @@ def behaviour(problem: Problem) -> list[float]:
     def figures() -> list[float]:
         weights, sums = np.linspace(1, 2, _AGENTS), np.zeros(3)
         with as_far_as_it_goes():
-            for moment, _, results in _play(problem):
+            for moment, _, results in _play(problem, _STORED_MOMENTS):
                 rewards = (sum(results[hook].values()) for hook in ("reward_rates", "terminal_rewards"))
                 rows = moment.states @ np.linspace(1, 2, problem.state_dim), *rewards
                 sums += [np.nan_to_num(weights * row, posinf=0, neginf=0).sum() for row in rows]
@@ -152,12 +152,12 @@ class _Shared(Recorded):
         return super().average(function)
 
 
-def _play(problem: Problem) -> Iterator[tuple[Moment, str | None, dict[str, Any]]]:
+def _play(problem: Problem, most: int = _MOMENTS) -> Iterator[tuple[Moment, str | None, dict[str, Any]]]:
     """Moments spread over an episode, each with the first hook that paired rows, and with all the hooks' results."""
     rng = np.random.default_rng(0)
     states = np.array(problem.initial_states(_AGENTS, rng), np.float64)
     low, high = limits_of(problem)
-    for step in np.linspace(0, problem.steps - 1, min(max(problem.steps, 2), _MOMENTS)).round():
+    for step in np.linspace(0, problem.steps - 1, min(max(problem.steps, 2), most)).round():
         actions = rng.uniform(-0.1, 0.1, (_AGENTS, problem.action_dim)) * ((high - low) / 2) + (high + low) / 2
         states = np.array(problem.confine(states), np.float64)
         moment = Moment(step_times(problem)[int(step)], read_only(states), read_only(actions))

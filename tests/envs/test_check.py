@@ -30,6 +30,13 @@ TIES = {
     "terminal_rewards mixes": {"terminal_rewards": lambda self, x, others: {"share": x[:, 0] / len(x)}},
     "confine mixes rows": {"confine": lambda self, x: x / np.abs(x).max()},
     "noise mixes rows": shaking(lambda x, rng: rng.standard_normal(x.shape) * (1 + x.std())),
+    "noise mixes": shaking(lambda x, rng: rng.standard_normal(x.shape) * np.abs(x).max()),
+    "Mine.terminal_rewards mixes": {
+        "steps": 4,
+        "terminal_rewards": lambda self, x, others: {"lead": (x / x.max())[:, 0]},
+    },
+    "Mine.reward_rates mixes": rewarding(lambda t, x, a, others: x[:, 0] - x.mean() * (t == 0.385), steps=200),
+    "noise gives two": shaking(lambda x, rng: rng.normal(x) - 5 * (np.random.random(x.shape) < 1e-6)),  # noqa: NPY002
     "noise gives two results": shaking(lambda x, rng: ELSEWHERE.standard_normal(x.shape)),
     "drift gives two results": {"drift": lambda self, t, x, a, others: a + ELSEWHERE.random(x.shape)},
     "initial_states gives two": {"initial_states": lambda self, n, rng: ELSEWHERE.random((n, 1))},
