@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from conftest import idle, own_problem
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import mf_envs
 from mf_envs.truth.grid import search
@@ -78,6 +78,37 @@ def test_a_rare_loss_counts(register, problem, loss):
     assert_right(mf_envs.solve(register(problem)), EARNING - loss, 0.001)
 
 
+STILL = {"drift": lambda self, t, x, a, others: 0 * x}
+DEPTH = 4.5 / math.sqrt(2)  # of a danger that begins at 4.5, after two steps of unit noise
+RARE_PLACES = {
+    "a crash beyond a threshold": (
+        walk(
+            steps=1, noise=lambda self, t, x, a, others, rng: -1e5 * (rng.random(x.shape) < 0.01 * (x > 3.5)), **STILL
+        ),
+        1e3 * special.ndtr(-3.5),
+    ),
+    "a crash where no scout goes": (
+        walk(
+            steps=3,
+            noise=lambda self, t, x, a, others, rng: (
+                rng.normal(size=x.shape) - 1e5 * (t > 0.5) * (rng.random(x.shape) < 1e-3 * (x - 4.5))
+            ),
+            **STILL | start(lambda rng, size: np.zeros(size)),
+        ),
+        100 * math.sqrt(2) * (stats.norm.pdf(DEPTH) - DEPTH * special.ndtr(-DEPTH)),
+    ),
+    "a narrow pit": (
+        walk(steps=1, volatility=0.0, **STILL | prize(lambda x, others: -1e4 * np.exp(-((x - 4) ** 2) / 0.0018))),
+        1e4 * 0.03 * math.sqrt(2 * math.pi) * stats.norm.pdf(4, 0, math.hypot(1, 0.03)),
+    ),
+}
+
+
+@pytest.mark.parametrize(("problem", "loss"), RARE_PLACES.values(), ids=RARE_PLACES)
+def test_a_loss_in_a_rare_place_counts(register, problem, loss):
+    assert_right(mf_envs.solve(register(problem)), ENTROPY - loss, 0.003)
+
+
 def test_a_score_counts_a_loss_that_its_sample_never_meets(register):
     score = mf_envs.evaluate(register(with_losses(2, 1e5, 1e-7, lambda step: True)), idle)
     assert abs(score.reward + 0.02) < 4 * score.stderr < 0.005
@@ -93,6 +124,17 @@ def best_shift(payoff):
 def test_a_planner_crosses_a_plain_to_a_threshold_of_the_mean(register):
     problem = walk(**prize(lambda x, others: 2 * special.expit(20 * (others.mean_state[:, 0] - 1))))
     assert_right(mf_envs.solve(register(problem), "mfc"), best_shift(lambda m: 2 * special.expit(20 * (m - 1))), 0.001)
+
+
+def test_a_peak_that_the_planner_sees_but_cannot_settle_on_is_not_passed_over(register):
+    def for_a_variance(x, others):
+        return 2 * special.expit(20 * (others.average(lambda y, b: y[:, 0] ** 2) - others.mean_state[:, 0] ** 2 - 1))
+
+    problem = walk(
+        steps=2, volatility=0.05, **start(lambda rng, size: rng.normal(0, 0.05, size)), **prize(for_a_variance)
+    )
+    with pytest.raises(mf_envs.NoSolutionError, match=r"has a policy that earns 1\.[34]"):
+        mf_envs.solve(register(problem), "mfc")
 
 
 def test_a_narrow_prize_far_from_the_agents_is_found(register):

@@ -6,17 +6,18 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mf_envs.interface import Objective
+from mf_envs.interface import Objective, PolicyLike, spawn_rng
 from mf_envs.pairs import PARTNERS
-from mf_envs.populations import Paths
 from mf_envs.problems.base import Problem
+from mf_envs.sources import record_episode
+from mf_envs.truth.balanced import BalancedSimulator
 from mf_envs.truth.grid.cache import Answer
 from mf_envs.truth.grid.chain import Chain
 from mf_envs.truth.grid.description import Description, describe
 from mf_envs.truth.grid.model import Model
 from mf_envs.truth.grid.passes import stake_of_the_rarest
 from mf_envs.truth.grid.placement import Placement
-from mf_envs.truth.grid.policy import MeshPolicy, quantised
+from mf_envs.truth.grid.policy import MeshPolicy, NodePolicy, quantised
 from mf_envs.truth.grid.refinement import RUNS_OFF, Refinement, Start
 from mf_envs.truth.grid.search import LARGEST_ERROR, Candidate, Search, finish
 from mf_envs.truth.grid.tasks import Restart
@@ -36,22 +37,42 @@ def find_answers(model: Model, objective: Objective, on_pass: Callable[[float], 
     """The solution, and then any others that were found."""
     search = Search(model, objective == "mfc", on_pass)
     best = search.run()
-    yield _answer(model, best, _what_is_proved(objective, best, search))
+    found = _answer(model, best, _what_is_proved(objective, best, search))
+    for reward, mesh, policy in search.promises:
+        if reward > found.description.reward + LARGEST_ERROR * found.description.stakes:
+            found = _no_worse_than(NodePolicy(model.problem, mesh, policy), found, model, on_pass)
+    yield found
     for rival in search.rivals:
         with contextlib.suppress(NoSolutionError):  # it was no solution on a finer mesh
             finish(rival.refinement)
             yield _answer(model, rival, _RIVALS[objective])
 
 
-def better_optimum(model: Model, on_pass: Callable[[float], None], paths: Paths, known: float) -> Answer | None:
-    """The planner's stationary point from the policy that made these paths, if it earns more than the `known` one."""
+def _no_worse_than(policy: NodePolicy, found: Answer, model: Model, on_pass: Callable[[float], None]) -> Answer:
+    """The iteration is no ascent, so it can lose a peak that its start was on."""
+    _, played, noise = _simulated(model.problem, policy, 2048, found.description, math.inf)
+    if played - _CHANCE * noise <= found.description.reward + found.errors[0]:
+        return found
+    better = better_optimum(model, on_pass, policy, played - _CHANCE * noise)
+    if better is None:
+        raise NoSolutionError(
+            f"The solver has a policy that earns {played:.3g}, but settles only on one that earns "
+            f"{found.description.reward:.3g}. If a reward rises steeply with the population, smooth that rise. A "
+            "higher temperature would also help."
+        )
+    return better
+
+
+def better_optimum(model: Model, on_pass: Callable[[float], None], policy: PolicyLike, known: float) -> Answer | None:
+    """The planner's stationary point from this policy, if it earns more than the `known` reward."""
+    paths = record_episode(BalancedSimulator(model.problem, 2048, rewards=False), policy, spawn_rng(0, "restart"))
     states, actions = paths.states[:, 0], paths.actions[:, 0]
     found = Refinement(model, Restart(on_pass, states, actions), Start(Placement(model).first(states, actions[:-1])))
     found.refine(np.inf)
     if found.result.figures[0] <= known + found.tolerance:
         return None
     finish(found)
-    answer = _answer(model, Candidate(found, None), _STATIONARY.format("reached from a policy that was scored"))
+    answer = _answer(model, Candidate(found, None), _STATIONARY.format("reached from a policy that beat the others"))
     return answer if answer.description.reward - answer.errors[0] > known else None
 
 
@@ -67,7 +88,9 @@ def _answer(model: Model, candidate: Candidate, note: str) -> Answer:
     # A fresh chain, as when the cache replays it.
     description = describe(Chain(model, mesh, shocks, depth), table)
     rounding = np.abs(figures - [description.reward, description.best_reward][: len(figures)])
-    errors = errors + rounding + beyond + _LEAST_ERROR * stakes
+    # At a cliff in the value, two meshes often agree by luck.
+    least = _LEAST_ERROR * (10 if any(axis.has_cliff for axis in mesh.states.axes) else 1)
+    errors = errors + rounding + beyond + least * stakes
     # The planner's reward is flat at its peak, but a best response's follows any error in the flow.
     errors[1:] += 10 * _LEAST_ERROR * (description.best_reward - description.reward)
     policy = MeshPolicy(model.problem, mesh, table)
@@ -87,7 +110,7 @@ def _answer(model: Model, candidate: Candidate, note: str) -> Answer:
 
 
 def _simulated(
-    problem: Problem, policy: MeshPolicy, size: int, expected: Description, room: float
+    problem: Problem, policy: PolicyLike, size: int, expected: Description, room: float
 ) -> tuple[Rollouts, float, float]:
     """With the policy's reward and its standard error. A doubtful one is measured again, in larger groups."""
     for groups, agents, partners in ((_GROUPS, size, PARTNERS), (_MORE_GROUPS, 2 * size, 8 * PARTNERS)):

@@ -28,6 +28,11 @@ class Axis:
     discrete: bool = False
     kinks: tuple[float, ...] = ()
 
+    @property
+    def has_cliff(self) -> bool:
+        """Well inside the core. Nearer to a tail, any steep value makes kinks."""
+        return bool(np.isin(self.nodes[self.in_core(self.nodes)][3:-3], self.kinks).any())
+
     def in_core(self, points: Array) -> Array:
         return (points >= self.core[0]) & (points <= self.core[1])
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mf_envs.interface import Array
 from mf_envs.problems.base import Problem
 from mf_envs.problems.layout import limits_of
 from mf_envs.truth.grid.noise import read_noise
@@ -29,10 +30,10 @@ class Model:
         self.has_rare_outcomes = self.starts.has_rare_outcomes or self.noise.has_rare_outcomes
         self.drifts = np.abs(self.scouts.moves).max(axis=(0, 1))
         self.stakes = problem.temperature * problem.horizon + self.scouts.spread_of_rewards()
-        rng = np.random.default_rng(3)
-        self._probes = self.scouts.any_situation(_PROBES, rng)[1:3]
+        self._probes = self._draw_probes()
         self.drift_kinds = [self._kind(step, lambda at: [problem.drift(*at)]) for step in range(problem.steps)]
         self.noise_kinds = [self._kind(step, lambda at: self.noise(at, _FEW_SHOCKS)) for step in range(problem.steps)]
+        self.unlike_steps = list({kind or step: step for step, kind in enumerate(self.noise_kinds)}.values())
         self._widen_the_reach()
         self.peaks = Peaks(problem, self.scouts)
         # A discrete coordinate that drifts is between its values until the noise has come too.
@@ -46,11 +47,23 @@ class Model:
         twin.starts, twin.noise = read_starts(self.problem, redraw), self.noise.redrawn(redraw)
         return twin
 
+    def _draw_probes(self) -> tuple[Array, Array]:
+        """States and actions. Half reach into the tails, since a hook may differ only where no scout has been."""
+        rng, scouts = np.random.default_rng(3), self.scouts.fork()
+        states, actions = map(np.array, scouts.any_situation(_PROBES, rng)[1:3])
+        for axis in range(self.problem.state_dim):
+            if scouts.values(axis) is None:
+                for side in (-1, 1):
+                    scouts.push_on(axis, side)
+                starts, count = np.unique(self.starts.states[:, axis]), _PROBES // 4
+                tails = np.linspace(*scouts.reach(axis), count), np.quantile(starts, np.linspace(0, 1, count))
+                states[: 2 * count, axis] = rng.permutation(np.concatenate(tails))
+        return states, actions
+
     def _widen_the_reach(self) -> None:
         self.scouts.see_starts(self.starts.states)
         if self.noise.has_rare_outcomes:
-            steps = {kind or step: step for step, kind in enumerate(self.noise_kinds)}.values()
-            self.scouts.see_shocks(lambda situation: self.noise(situation, _MANY_SHOCKS).values, steps)
+            self.scouts.see_shocks(lambda situation: self.noise(situation, _MANY_SHOCKS).values, self.unlike_steps)
         for axis in range(self.problem.state_dim):
             for side in (-1, 1):
                 self.scouts.push_on(axis, side)

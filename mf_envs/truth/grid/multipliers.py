@@ -16,7 +16,7 @@ from mf_envs.truth.grid.questions import Dependence
 
 _SHIFTS = np.geomspace(0.05, 100, 96)  # of a statistic, either way, in its own scale
 _MULTIPLIERS = 2.0 ** np.arange(-4, 9)  # in stakes for one such scale
-_MIXTURES, _MOST_STAGES, _MOST_STATISTICS = 16, 2, 4
+_MIXTURES, _MOST_STAGES, _MOST_STATISTICS, _MOST_HALVINGS = 16, 2, 4, 12
 
 
 class _Statistic(NamedTuple):
@@ -72,7 +72,11 @@ def _best_peak(chain: Chain, base: Play, statistic: _Statistic, sign: int) -> Ar
     for multiplier in sign * _MULTIPLIERS * base.stakes / spread:
         bonuses = [multiplier * statistic.values.get(step, 0.0) for step in range(len(base.stages))]
         after = play(chain, respond(chain, base.stages, bonuses=bonuses).policy)
-        shares = np.linspace(0, 1, _MIXTURES + 1)
+        # A convex statistic, such as a variance, leaps at once to the limits. Then very few agents are enough.
+        moved, leap = _distance(statistic, base, before) + spread, _distance(statistic, before, after)
+        halvings = int(np.clip(np.log2(4 * leap / moved / _MIXTURES + 1e-300), 0, _MOST_HALVINGS))
+        few = 2.0 ** -np.arange(0.5, halvings + 0.5, 0.5) / _MIXTURES
+        shares = np.union1d(np.linspace(0, 1, _MIXTURES + 1), few)
         mixed = np.array([weights @ [_reward(chain, k, before, after, share) for k in steps] for share in shares])
         rewards = mixed + np.interp(shares, [0, 1], [before.reward - mixed[0], after.reward - mixed[-1]])
         for share, reward in zip(shares[1:], rewards[1:], strict=True):
@@ -82,6 +86,10 @@ def _best_peak(chain: Chain, base: Play, statistic: _Statistic, sign: int) -> Ar
             has_fallen, last = has_fallen or reward < last, reward
         before = after
     return policy
+
+
+def _distance(statistic: _Statistic, first: Play, second: Play) -> float:
+    return sum(abs((first.law(step) - second.law(step)) @ values) for step, values in statistic.values.items())
 
 
 def _reward(chain: Chain, step: int, first: Play, second: Play, share: float) -> float:

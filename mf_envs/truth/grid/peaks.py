@@ -2,6 +2,7 @@
 
 A mesh follows its agents, and agents follow the rewards on the mesh, so neither would find such a peak. This is
 graduated optimisation: the peak is widened until a mesh shows it, and narrowed again as the mesh gathers round it.
+A narrow pit is treated alike, so that the mesh meets the agents who fall into it.
 """
 
 from collections.abc import Iterator
@@ -23,21 +24,27 @@ from mf_envs.truth.grid.scouts import COHORT, Scouts
 
 WIDENINGS = (1, 1 / 3, 1 / 9, 1 / 27, 0)  # of the widest peak
 _POINTS, _WIDEST = {1: 4096, 2: 512}, {1: 64, 2: 24}  # on each of so many continuous axes
+_TAILS = 8  # standard deviations of idle agents
 _OPTIMISM = 1.25  # a peak stays on the mesh if it is nearly worth going to
 
 
 class _Field(NamedTuple):
-    """The peaks' heights on a fine product of `axes`. The widest are `widths` points wide on each."""
+    """The peaks' heights and the pits' depths on a fine product of `axes`. The widest are `widths` points wide."""
 
     axes: list[Array]
     widths: Array
     heights: Array
+    depths: Array
 
     def bonus(self, points: Array, widening: float) -> Array:
         radii = np.rint(widening * self.widths / 2).astype(int)
-        wide = ndimage.gaussian_filter(ndimage.maximum_filter(self.heights, 2 * radii + 1), radii / 2)
+        peaks, pits = (
+            ndimage.gaussian_filter(ndimage.maximum_filter(sizes, 2 * radii + 1), radii / 2)
+            for sizes in (self.heights, self.depths)
+        )
         places = [np.interp(x, axis, np.arange(len(axis))) for x, axis in zip(points.T, self.axes, strict=True)]
-        return ndimage.map_coordinates(_OPTIMISM * wide - self.heights, places, order=1, mode="nearest")
+        bonuses = _OPTIMISM * peaks - self.heights - (pits - self.depths)
+        return ndimage.map_coordinates(bonuses, places, order=1, mode="nearest")
 
 
 class _AsOneAgent(Recorded):
@@ -98,8 +105,9 @@ class Peaks:
                 check_parts(problem, hook, parts, time, states[prizes], None if final else actions[prizes])
             rewards = rewards[1:].reshape([len(axis) for axis in axes])
             if before is None or not np.array_equal(rewards, before, equal_nan=True):
-                heights = _heights(rewards, axes, widths)
-                before, field = rewards, _Field(axes, widths, heights) if heights.max() > least else None
+                # A narrow penalty on an action costs nobody who avoids it, but noise takes agents into one on a state.
+                sizes = _heights(rewards, axes, widths), over_states * _heights(-rewards, axes, widths)
+                before, field = rewards, _Field(axes, widths, *sizes) if np.max(sizes) > least else None
             yield field
 
     def _state_axes(self) -> tuple[list[Array], Array]:
@@ -108,8 +116,10 @@ class Peaks:
         continuous, axes = max(sum(few is None for few in values), 1), []
         for axis, few in enumerate(values):
             seen, idle = scouts.states[..., axis][scouts.sound], scouts.states[:, :COHORT, axis]
-            ends = seen.min(), seen.max()
-            axes.append(_fine(*ends, np.median(idle), idle.std(), _POINTS[continuous]) if few is None else few)
+            centre, scale = np.median(idle), idle.std()
+            tails = np.clip([centre - _TAILS * scale, centre + _TAILS * scale], *scouts.reach(axis))
+            ends = min(seen.min(), tails[0]), max(seen.max(), tails[1])
+            axes.append(_fine(*ends, centre, scale, _POINTS[continuous]) if few is None else few)
         return axes, np.array([_WIDEST[continuous] * (few is None) for few in values])
 
     def _action_axes(self, idle: Array) -> tuple[list[Array], Array]:

@@ -88,6 +88,8 @@ class Placement:
     def next(self, mesh: Mesh, traffic: Sequence[Traffic], level: int, tolerance: float, stakes: float) -> Mesh:
         """`tolerance` is the error in the reward to aim for, and `stakes` the reward's scale."""
         scale, states, choices = GROWTH**level, [], []
+        if self._model.noise.has_rare_outcomes:
+            self._see_leaps(mesh, traffic[0])
         for index, axis in enumerate(mesh.states.axes):
             if axis.discrete:
                 states.append(axis)
@@ -116,6 +118,16 @@ class Placement:
         for index, limits in enumerate(self._limits().T):
             choices.append(self._next_actions(mesh, traffic, index, limits, scale, tolerance))
         return Mesh(Lattice(states), Lattice(choices))
+
+    def _see_leaps(self, mesh: Mesh, agents: Traffic) -> None:
+        """An event may need a state that no scout was in, so it is also tried from the core's nodes."""
+        assert agents.policy is not None
+        axes, points = mesh.states.axes, mesh.states.points
+        inside = np.all([axis.discrete | axis.in_core(x) for axis, x in zip(axes, points.T, strict=True)], axis=0)
+        for step in self._model.unlike_steps if inside.any() else ():
+            actions = mesh.actions.points[agents.policy[step, inside].argmax(axis=1)]
+            situation = self._scouts.situation(step, points[inside], actions)
+            self._scouts.see_leaps(step, situation, self._model.noise(situation, self.shocks(0)).values)
 
     def _next_actions(
         self, mesh: Mesh, traffic: Sequence[Traffic], index: int, limits: Array, scale: float, tolerance: float

@@ -114,7 +114,8 @@ class Refinement:
         stages, bonuses = result.played.stages, self._model.peaks.bonuses(chain.mesh, self._widenings[0])
         response = respond(chain, stages, bonuses=bonuses)
         drawn = play(chain, response.policy, stages)
-        if not sum(np.sum(drawn.law(step) * bonus) for step, bonus in enumerate(bonuses)) > 1e-4 * drawn.stakes:
+        earned = sum(np.abs(drawn.law(step) * bonus).sum() for step, bonus in enumerate(bonuses))
+        if level >= 0 and not earned > 1e-4 * drawn.stakes:  # the first mesh is too crude in the tails to say
             self._widenings = []
             return result
         return result._replace(

@@ -188,6 +188,14 @@ class Scouts:
                     self.leaps = np.fmax(self.leaps, np.abs(moves).max(axis=0).max(axis=0))
             self._see(steps[-1], np.array(problem.confine(np.concatenate(ends))))
 
+    def see_leaps(self, step: int, situation: Situation, shocks: Array) -> None:
+        """Widen the reach to where these shocks `[K, N, d]` lead, if that is beyond it."""
+        problem = self._problem
+        ends = situation.states + problem.drift(*situation) * problem.dt + shocks
+        ends = np.array(problem.confine(ends.reshape(-1, problem.state_dim)))
+        self._see(step, ends[((ends < self._seen.min(axis=0)) | (ends > self._seen.max(axis=0))).any(axis=1)])
+        self.leaps = np.fmax(self.leaps, np.abs(shocks).max(axis=(0, 1)))
+
     def _see(self, step: int, states: Array) -> Array:
         """Keep some of these states, from the lowest to the highest, of those at which the rewards are finite."""
         states = states[(np.abs(states) < FAR).all(axis=1)]

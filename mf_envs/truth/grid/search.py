@@ -9,8 +9,10 @@ import numpy as np
 
 from mf_envs.interface import Array
 from mf_envs.truth.grid.description import moments
+from mf_envs.truth.grid.mesh import Mesh
 from mf_envs.truth.grid.model import Model
 from mf_envs.truth.grid.multipliers import starts_by_multipliers
+from mf_envs.truth.grid.passes import normalised, play
 from mf_envs.truth.grid.placement import Placement
 from mf_envs.truth.grid.refinement import RUNS_OFF, Refinement, Start, first_chain
 from mf_envs.truth.grid.stability import unstable_direction
@@ -32,7 +34,10 @@ class Candidate(NamedTuple):
 
 
 class Search:
-    """After `run`, `starts` counts those that were tried, and `rivals` holds the other solutions that they led to."""
+    """After `run`, `starts` counts those that were tried, and `rivals` holds the other solutions that they led to.
+
+    `promises` are a planner's starts by multipliers, each with what it earns on its crude mesh.
+    """
 
     def __init__(self, model: Model, planner: bool, on_pass: Callable[[float], None]) -> None:
         self._model, self._planner, self._on_pass = model, planner, on_pass
@@ -51,6 +56,7 @@ class Search:
     def _run(self, unmeasured: bool = False) -> Candidate:
         self._unmeasured, self.starts, self._spent = unmeasured, 0, 0.0
         self._candidates: list[Candidate] = []
+        self.promises: list[tuple[float, Mesh, Array]] = []
         self._seen: list[Array] = []
         self._failures: list[NoSolutionError] = []
         for start in self._starts():
@@ -148,7 +154,10 @@ class Search:
                 yield self._holding(idle + boldness * (corner - idle))
         if self._planner and self._candidates:
             assert self._idle.policy is not None
-            for policy in starts_by_multipliers(first_chain(self._model, self._first_mesh), self._idle.policy):
+            chain = first_chain(self._model, self._first_mesh)
+            for policy in starts_by_multipliers(chain, self._idle.policy):
+                policy = normalised(policy, chain.mesh.actions.volumes)[0]
+                self.promises.append((play(chain, policy).reward, chain.mesh, policy))
                 yield Start(self._first_mesh, policy)
 
     def _is_spent(self) -> bool:

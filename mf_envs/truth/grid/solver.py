@@ -70,10 +70,9 @@ class GridSolver:
 
     def restarted(self, policy: PolicyLike) -> Solution:
         known = self.solve("mfc")
-        paths = record_episode(BalancedSimulator(self._problem, 2048, rewards=False), policy, spawn_rng(0, "restart"))
         try:
             with self._searching("mfc", True) as on_pass:
-                found = better_optimum(self.model, on_pass, paths, known.reward)
+                found = better_optimum(self.model, on_pass, policy, known.reward)
         except NoSolutionError as error:  # it has seen a higher reward, so the known one is no optimum
             cache.remember(self._name("mfc"), str(error))
             raise
