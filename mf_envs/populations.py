@@ -1,7 +1,7 @@
 """What a problem may ask about the others, at one moment."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -141,3 +141,14 @@ class Recorded:
     def pairwise(self, function: PairFunction) -> Array:
         others = self._paths.states[self._step]
         return pair_means(function, self._states.reshape(len(others), -1, others.shape[2]), others)
+
+
+class Watched:
+    """A population that notes whether it is asked anything."""
+
+    def __init__(self, population: Any) -> None:
+        self._population, self.asked = population, False
+
+    def __getattr__(self, name: str) -> Any:
+        self.asked = True
+        return getattr(self._population, name)

@@ -9,21 +9,12 @@ import numpy as np
 
 from mf_envs.interface import Array, read_only
 from mf_envs.pairs import PairFunction
-from mf_envs.populations import Paths, Recorded
+from mf_envs.populations import Cohorts, Paths, Recorded, Watched
 from mf_envs.problems.base import Problem
 from mf_envs.problems.times import step_times
 from mf_envs.simulator import total
 
 _AGENTS, _AGENTS_AT_THE_END = 32, 256
-
-
-class _AskedError(Exception):
-    pass
-
-
-class _Nobody:
-    def __getattr__(self, name: str) -> Any:
-        raise _AskedError
 
 
 class _Met(Recorded):
@@ -64,12 +55,11 @@ def jensen_gap(problem: Problem, paths: Array, stride: int, rng: np.random.Gener
 
 def _asks_to_move(problem: Problem, step: int, agents: Array, rng: np.random.Generator) -> bool:
     time, (states, actions) = step_times(problem)[step], _columns(problem, agents)
-    try:
-        problem.drift(time, states, actions, _Nobody())
-        problem.noise(time, states, actions, _Nobody(), rng)
-    except _AskedError:
-        return True
-    return False
+    watched: Any = Watched(Cohorts(states, actions, len(states)))
+    problem.drift(time, states, actions, watched)
+    if not watched.asked:
+        problem.noise(time, states, actions, watched, rng)
+    return watched.asked
 
 
 def _results(

@@ -60,9 +60,11 @@ class ExactWithinLimits:
         gain = max(float(best.values[0]) - solution.reward, 0.0)
         return dataclasses.replace(solution, exploitability=gain, exploitability_error=best.error, notes=())
 
-    def others(self, objective: Objective, progress_bar: bool = False) -> list[Solution]:
+    def solve_all(self, objective: Objective, progress_bar: bool = False) -> list[Solution]:
         solver = self._solvers[objective]
-        return solver.others(objective, progress_bar) if isinstance(solver, LocalSolver) else []
+        if isinstance(solver, LocalSolver):
+            return solver.solve_all(objective, progress_bar)
+        return [self.solve(objective, progress_bar)]
 
     def restarted(self, policy: PolicyLike) -> Solution:
         solver = self._solvers["mfc"]

@@ -31,9 +31,7 @@ class Rollouts:
     ignores_clipping: bool = False
     partners: int = PARTNERS
     kept_groups: int = 0
-    paths: list[Array] = field(
-        default_factory=list
-    )  # of the kept groups, each `[steps + 1, n, state_dim + action_dim]`
+    paths: list[Array] = field(default_factory=list)  # each kept group's states and actions, `[steps + 1, n, .]`
     parts: dict[str, Array] = field(default_factory=dict)
     statistics: dict[str, Array] = field(default_factory=dict)
     summaries: list[Array] = field(default_factory=list)

@@ -104,8 +104,8 @@ class BestRewards(NamedTuple):
 class LocalSolver(Protocol):
     """A solver that searches, and so may find several solutions, or miss a better one."""
 
-    def others(self, objective: Objective, progress_bar: bool = False) -> list[Solution]:
-        """Those that `solve` does not return."""
+    def solve_all(self, objective: Objective, progress_bar: bool = False) -> list[Solution]:
+        """Every one that it finds. The first is `solve`'s."""
 
     def restarted(self, policy: PolicyLike) -> Solution:
         """The planner's optimum, after one more start from this policy."""

@@ -43,9 +43,11 @@ def solve_all(env_id: str, objective: str = "mfg", *, progress_bar: bool = True,
     """
     objective, problem = as_objective(objective), make_problem(env_id, **parameters)
     solver = solver_for(problem)
-    first = solver.solve(objective, progress_bar)
-    others = solver.others(objective, progress_bar) if isinstance(solver, LocalSolver) else []
-    return [_labelled(solution, env_id, problem, parameters) for solution in (first, *others)]
+    if isinstance(solver, LocalSolver):
+        solutions = solver.solve_all(objective, progress_bar)
+    else:
+        solutions = [solver.solve(objective, progress_bar)]
+    return [_labelled(solution, env_id, problem, parameters) for solution in solutions]
 
 
 def _labelled(solution: Solution, env_id: str, problem: Problem, parameters: dict[str, Any]) -> Solution:

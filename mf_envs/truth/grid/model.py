@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from mf_envs.interface import Array
+from mf_envs.populations import Watched
 from mf_envs.problems.base import Problem
 from mf_envs.problems.layout import limits_of
 from mf_envs.truth.grid.noise import read_noise
 from mf_envs.truth.grid.peaks import Peaks
-from mf_envs.truth.grid.questions import Watched
 from mf_envs.truth.grid.scouts import Scouts
 from mf_envs.truth.grid.starts import read_starts
 
@@ -38,8 +38,7 @@ class Model:
         self.peaks = Peaks(problem, self.scouts)
         # A discrete coordinate that drifts is between its values until the noise has come too.
         hops = any(drift > 0 and self.scouts.values(axis) is not None for axis, drift in enumerate(self.drifts))
-        steps = {kind: step for step, kind in enumerate(self.noise_kinds)}
-        self.additive = not hops and None not in steps and all(map(self._is_additive, steps.values()))
+        self.additive = not hops and None not in self.noise_kinds and all(map(self._is_additive, self.unlike_steps))
 
     def redrawn(self, redraw: int) -> "Model":
         """The same, with the first states and the noise read from other samples."""

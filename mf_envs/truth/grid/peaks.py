@@ -106,7 +106,8 @@ class Peaks:
             rewards = rewards[1:].reshape([len(axis) for axis in axes])
             if before is None or not np.array_equal(rewards, before, equal_nan=True):
                 # A narrow penalty on an action costs nobody who avoids it, but noise takes agents into one on a state.
-                sizes = _heights(rewards, axes, widths), over_states * _heights(-rewards, axes, widths)
+                depths = _heights(-rewards, axes, widths) if over_states else np.zeros(rewards.shape)
+                sizes = _heights(rewards, axes, widths), depths
                 before, field = rewards, _Field(axes, widths, *sizes) if np.max(sizes) > least else None
             yield field
 

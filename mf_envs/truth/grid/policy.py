@@ -101,11 +101,11 @@ class NodePolicy:
     """It plays the nodes alone, as a chain does. On a crude mesh, a spike in the density is lost between them."""
 
     def __init__(self, problem: Problem, mesh: Mesh, policy: Array) -> None:
-        self._dt, self._mesh, self._policy = problem.dt, mesh, policy
+        self._record, self._mesh, self._policy = problem.public_record(), mesh, policy
         self._nearest = Lattice([Axis(axis.nodes, discrete=True) for axis in mesh.states.axes])
 
     def sample(self, observations: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        table, choices = self._policy[round(float(observations[0, 0]) / self._dt)], self._mesh.actions
+        table, choices = self._policy[self._record.step_of(observations[0, 0])], self._mesh.actions
         log_densities = self._nearest.interpolation(observations[:, 1:].astype(np.float64)) @ table
         sums = np.cumsum(np.exp(log_densities) * choices.volumes, axis=1)
         chosen = (sums[:, :-1] < rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)

@@ -299,14 +299,3 @@ def _check_width(components: int) -> None:
             f"A hook asks its population for {components:,} numbers at once, and the solver takes {_MAX_COMPONENTS}. "
             "For a mean over pairs of agents, use population.pairwise."
         )
-
-
-class Watched:
-    """A population that notes whether it is asked anything."""
-
-    def __init__(self, population: Any) -> None:
-        self._population, self.asked = population, False
-
-    def __getattr__(self, name: str) -> Any:
-        self.asked = True
-        return getattr(self._population, name)

@@ -4,7 +4,7 @@ import copy
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -94,6 +94,10 @@ class Scouts:
     def _places(self) -> tuple[Array, ...]:
         return np.nonzero(self.sound[:-1])
 
+    @functools.cached_property
+    def _idle_spreads(self) -> Array:
+        return self.states[:, :COHORT].std(axis=(0, 1))
+
     def copies(self, situation: Situation, row: int, count: int) -> Situation:
         """Many agents in the place of one."""
         states, actions = (read_only(rows[row : row + 1].repeat(count, axis=0)) for rows in situation[1:3])
@@ -111,7 +115,7 @@ class Scouts:
 
     def worth(self, situation: Situation, shocks: Array) -> Array:
         """The square of each shock, and what it does to the reward, against the usual spreads of both."""
-        spreads = self.states[:, :COHORT].std(axis=(0, 1)) + 1e-3 * np.abs(shocks) + 1e-300
+        spreads = self._idle_spreads + 1e-3 * np.abs(shocks) + 1e-300
         landed = self._moved(situation, np.array(self._problem.confine(situation.states + shocks)))
         change = np.abs(self._payoffs(landed) - self._payoffs(situation))
         stakes = self._problem.temperature * self._problem.horizon
@@ -171,9 +175,8 @@ class Scouts:
         seen = self._see(0, starts)
         self.leaps = np.abs(seen - np.median(self.states[0], axis=0)).max(axis=0, initial=0)
 
-    def see_shocks(self, shocks: Callable[[Situation], Array], steps: Iterable[int]) -> None:
+    def see_shocks(self, shocks: Callable[[Situation], Array], steps: Sequence[int]) -> None:
         """Widen the reach to where the rarest shocks `[K, N, d]` lead at these steps, a few times over."""
-        problem, steps = self._problem, list(steps)
         for leap in range(_LEAPS):
             extremes, ends = self._seen[[*self._seen.argmin(axis=0), *self._seen.argmax(axis=0)]], []
             for step in steps:
@@ -181,20 +184,21 @@ class Scouts:
                 if leap:
                     situation = self._moved(situation, np.resize(extremes, situation.states.shape))
                 moves = shocks(situation)
-                ends.append(
-                    (situation.states + problem.drift(*situation) * problem.dt + moves).reshape(-1, problem.state_dim)
-                )
+                ends.append(self._landings(situation, moves))
                 if not leap:
                     self.leaps = np.fmax(self.leaps, np.abs(moves).max(axis=0).max(axis=0))
-            self._see(steps[-1], np.array(problem.confine(np.concatenate(ends))))
+            self._see(steps[-1], np.concatenate(ends))
 
     def see_leaps(self, step: int, situation: Situation, shocks: Array) -> None:
         """Widen the reach to where these shocks `[K, N, d]` lead, if that is beyond it."""
-        problem = self._problem
-        ends = situation.states + problem.drift(*situation) * problem.dt + shocks
-        ends = np.array(problem.confine(ends.reshape(-1, problem.state_dim)))
+        ends = self._landings(situation, shocks)
         self._see(step, ends[((ends < self._seen.min(axis=0)) | (ends > self._seen.max(axis=0))).any(axis=1)])
         self.leaps = np.fmax(self.leaps, np.abs(shocks).max(axis=(0, 1)))
+
+    def _landings(self, situation: Situation, shocks: Array) -> Array:
+        problem = self._problem
+        ends = situation.states + problem.drift(*situation) * problem.dt + shocks
+        return np.array(problem.confine(ends.reshape(-1, problem.state_dim)))
 
     def _see(self, step: int, states: Array) -> Array:
         """Keep some of these states, from the lowest to the highest, of those at which the rewards are finite."""

@@ -58,15 +58,21 @@ class GridSolver:
 
     def solve(self, objective: Objective, progress_bar: bool = False) -> Solution:
         if objective not in self._answers:
-            self._answers[objective] = self._answer(objective, progress_bar)
+            self._answers[objective] = self._answer(objective, lambda: self.find(objective, progress_bar))
         return self._solution(objective, self._answers[objective])
 
-    def others(self, objective: Objective, progress_bar: bool = False) -> list[Solution]:
-        with self._searching(objective, progress_bar) as on_pass:
-            solutions = [self._solution(objective, found) for found in find_answers(self.model, objective, on_pass)]
-        # After a new start from a scored policy, the first of these is another solution too.
-        known = self.solve(objective)
-        return solutions[abs(solutions[0].reward - known.reward) <= (known.error or 0) + (solutions[0].error or 0) :]
+    def solve_all(self, objective: Objective, progress_bar: bool = False) -> list[Solution]:
+        @functools.cache
+        def search() -> list[cache.Answer]:
+            with self._searching(objective, progress_bar) as on_pass:
+                return list(find_answers(self.model, objective, on_pass))
+
+        if objective not in self._answers:
+            self._answers[objective] = self._answer(objective, lambda: search()[0])
+        known, (first, *rest) = self.solve(objective), (self._solution(objective, found) for found in search())
+        # After a new start from a scored policy, the search's first is another solution too.
+        is_known = abs(first.reward - known.reward) <= (known.error or 0) + (first.error or 0)
+        return [known, *rest] if is_known else [known, first, *rest]
 
     def restarted(self, policy: PolicyLike) -> Solution:
         known = self.solve("mfc")
@@ -102,7 +108,7 @@ class GridSolver:
     def _name(self, objective: Objective) -> str:
         return cache.name_for(self._problem, objective, None if is_built_in(self._problem) else self.model.scouts)
 
-    def _answer(self, objective: Objective, progress_bar: bool) -> cache.Answer:
+    def _answer(self, objective: Objective, find: Callable[[], cache.Answer]) -> cache.Answer:
         problem, ours = self._problem, is_built_in(self._problem)
         if ours and (shipped := cache.read(cache.shipped_path(problem, objective))):
             return shipped
@@ -112,7 +118,7 @@ class GridSolver:
         if known and (ours or self._replays(known)):
             return known
         try:
-            answer = self.find(objective, progress_bar)
+            answer = find()
         except NoSolutionError as error:
             cache.remember(name, str(error))
             raise
