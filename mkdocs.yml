@@ -34,7 +34,7 @@ plugins:
         python:
           options:
             docstring_section_style: list
-            filters: ["!^_", "!^(run_record|scoring_caveats)$"]  # those two serve the library itself
+            filters: ["!^_", "!^(run_record|scoring_caveats|own_problem|asked|others)$"]  # those serve the library itself
             heading_level: 3
             line_length: 80
             members_order: source

@@ -7,8 +7,8 @@ import gymnasium as gym
 import numpy as np
 from timing import Row, in_new_process, ratio
 
+from mf_envs.definition.kernels import kernel_sums
 from mf_envs.interface import Array
-from mf_envs.kernels import kernel_sums
 from mf_envs.registry import BUILT_IN
 
 PORTFOLIO, CROWD, QUADRATIC, IMPACT, SYSTEMIC, *_ = BUILT_IN

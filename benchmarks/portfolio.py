@@ -9,7 +9,7 @@ from pathlib import Path
 import raw
 
 from mf_agents import QLearning
-from mf_envs.truth.quadratic.portfolio import PortfolioTruth
+from mf_envs.solvers.quadratic.portfolio import PortfolioSolution
 
 _FAR_MARKETS = (
     {},
@@ -34,7 +34,7 @@ def main() -> None:
     done = [(row["market"], row["seed"]) for row in raw.read(path)]
     made_by = raw.made_by("python benchmarks/portfolio.py")
     for market, budget, seeds in CASES:
-        truth = PortfolioTruth(market)
+        truth = PortfolioSolution(market)
         for seed in (seed for seed in range(seeds) if (market, seed) not in done):
             agent = QLearning("MeanVariancePortfolio-v0", seed=seed, parameters=market).learn(budget)
             row = {"market": market, "seed": seed, "transitions": agent.transitions, "seconds": agent.seconds}

@@ -3,11 +3,10 @@
 import sys
 
 import environments
-import release
 import training
 import truths
 
-SECTIONS = {"environments": environments, "training": training, "release": release, "truths": truths}
+SECTIONS = {"environments": environments, "training": training, "truths": truths}
 
 
 def main() -> None:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from timing import Row, in_new_process
 
-from mf_envs.problems.base import ScalarProblem
+from mf_envs.definition.common import LinearQuadraticProblem
 from mf_envs.registry import BUILT_IN, make_problem
-from mf_envs.truth.solving import MAX_COORDINATES
+from mf_envs.solvers.choice import MAX_COORDINATES
 
 CODE = """
 import os, tempfile, time
@@ -34,7 +34,7 @@ def measure() -> Iterator[Row]:
     for env_id in BUILT_IN:
         if (problem := make_problem(env_id)).state_dim + problem.action_dim > MAX_COORDINATES:
             continue
-        has_exact = isinstance(problem, ScalarProblem)
+        has_exact = isinstance(problem, LinearQuadraticProblem)
         code = CODE + AGAINST_EXACT if has_exact else CODE
         game, planner, scoring, stated, gain, noise, *miss, memory = in_new_process(code.format(env_id=env_id))
         name, line = env_id.removesuffix("-v0"), problem.state_dim == 1

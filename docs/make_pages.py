@@ -11,7 +11,7 @@ import griffe
 from mf_agents.baselines import settings as baselines
 from mf_agents.cli.parser import make_parser
 from mf_agents.q_learning import settings as q_learner
-from mf_envs.problems.layout import action_names, limits_of, state_names
+from mf_envs.definition.layout import layout_of
 from mf_envs.registry import BUILT_IN, make_problem
 
 DOCS = Path(__file__).resolve().parent
@@ -33,9 +33,9 @@ def problem_page(env_id: str) -> list[str]:
         raise ValueError(f"The docstring of {env_id} must have the sections {SECTIONS}, not {list(sections)}.")
     actions = [
         f"{name}, from {low:g} to {high:g}"
-        for name, low, high in zip(action_names(problem), *limits_of(problem), strict=True)
+        for name, low, high in zip(problem.action_names(), *layout_of(problem).limits, strict=True)
     ]
-    spaces = table(["Observation", "Action"], [[f"`[t, {', '.join(state_names(problem))}]`", "; ".join(actions)]])
+    spaces = table(["Observation", "Action"], [[f"`[t, {', '.join(problem.state_names())}]`", "; ".join(actions)]])
     keywords = [
         [f"`{field.name}`", shown(field.default), meaning(field.name, type(problem))]
         for field in dataclasses.fields(problem)

@@ -15,12 +15,12 @@ from PIL import Image
 
 import mf_envs
 from mf_agents import load, pictures
-from mf_agents.pictures.scene import COLOURS, TRUTH_STYLES
+from mf_agents.pictures.lineup import COLOURS, SOLUTION_STYLES
 from mf_envs.registry import BUILT_IN, make_problem
+from mf_envs.rendering.axes import StateAxes
 from mf_envs.rendering.frames import draw_agents
-from mf_envs.rendering.panel import Panel
 from mf_envs.rendering.scales import Scale
-from mf_envs.sources import record_paths
+from mf_envs.sampling.sources import record_paths
 
 DOCS = Path(__file__).resolve().parent
 PICTURES = DOCS / "pictures"
@@ -51,13 +51,13 @@ def animate_crowd(runs: list[str]) -> None:
     problem, figure = make_problem("CrowdAversion-v0"), Figure(figsize=(7.6, 3.8))
     flows = [record_paths(problem, load(run), 1, 500, np.random.default_rng(0)).states[:, 0] for run in runs]
     scales = [Scale(name, column, -9, 9) for column, name in enumerate(problem.state_names(), 1)]
-    sides, writer = (("game", COLOURS[0]), ("planner", TRUTH_STYLES["mfc"][0])), PillowWriter(fps=12)
+    sides, writer = (("game", COLOURS[0]), ("planner", SOLUTION_STYLES["mfc"][0])), PillowWriter(fps=12)
     with writer.saving(figure, PICTURES / "crowd.gif", dpi=80):
         for step in [0, 1, *range(2, problem.steps + 1, 2), *[problem.steps] * 8]:
             figure.clear()
             figure.subplots_adjust(left=0.08, right=0.99, bottom=0.13, top=0.92)
             for place, states, (name, colour) in zip((121, 122), flows, sides, strict=True):
-                panel = Panel(figure, place, problem, *scales)
+                panel = StateAxes(figure, place, problem, *scales)
                 draw_agents(panel, problem, states[: step + 1, :12], states[step], colour)
                 panel.axes.set_title(f"Learnt {name}, t = {step * problem.dt:.1f}")
             writer.grab_frame()

@@ -17,6 +17,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 
 import mf_envs
@@ -24,12 +25,12 @@ import mf_envs
 SUMMARY = re.compile(
     r"\b((sub|grand ?)?totals?|sum|mean|average|avg|median|min|max|st\.? ?dev|std|ytd|cumulative)\b", re.I
 )
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 
 
 def read_returns(path, column, unit=""):
-    """It takes what spreadsheets write: commas, semicolons with decimal commas, or tabs, in UTF-8 or UTF-16."""
-    data = Path(path).expanduser().read_bytes()
-    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
+    """It takes what spreadsheets write: commas, semicolons with decimal commas, or tabs."""
+    text = str(charset_normalizer.from_path(Path(path).expanduser(), cp_isolation=ENCODINGS, threshold=1).best())
     for delimiter in ";\t,":
         reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
         headers = ([name.strip().lower() for name in row] for row in reader)

@@ -1,7 +1,6 @@
 """The types that problems, learners and scoring share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -30,28 +29,6 @@ class Policy(Protocol):
 
 
 PolicyLike: TypeAlias = Policy | Callable[[Array], Array]
-
-
-@dataclass(frozen=True)
-class PublicRecord:
-    """All that a learner may know of a problem besides its spaces: `env.unwrapped.public_record`."""
-
-    horizon: float
-    """The length of an episode."""
-    steps: int
-    """The steps in it."""
-    dt: float
-    """The length of a step."""
-    discount: float
-    """One step's discount factor, which most libraries call `gamma`."""
-    temperature: float
-    """The weight of the policy's entropy: the paper's gamma. One step's bonus is `temperature * dt` times it."""
-    cohort_size: int
-    """The agents that meet each other. It is 1 for lone agents."""
-
-    def step_of(self, times: Array) -> Array:
-        """The index of the step that begins at each time."""
-        return np.clip(np.rint(times / self.dt), 0, self.steps - 1).astype(np.intp)
 
 
 def read_only(array: Array) -> Array:

@@ -11,13 +11,15 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
-from mf_envs.checks import KeywordError, check_keywords, unknown_name
-from mf_envs.problems.base import Problem
-from mf_envs.problems.conversion import has_converted, with_array_hooks
-from mf_envs.problems.definition import check_definition
-from mf_envs.problems.identity import is_built_in
-from mf_envs.problems.independence import find_ties
-from mf_envs.problems.probing import as_far_as_it_goes, check_shapes, find_slips, moments_of
+from mf_envs.arguments import KeywordError, check_keywords, unknown_name
+from mf_envs.black_box import BlackBox
+from mf_envs.checking.classes import check_definition
+from mf_envs.checking.hooks import check_shapes
+from mf_envs.checking.independence import find_mistakes, trial_situations
+from mf_envs.checking.report import ProblemReport, report_on
+from mf_envs.definition.conversion import has_converted, with_array_hooks
+from mf_envs.definition.inference import as_far_as_it_goes
+from mf_envs.definition.problem import Problem, is_built_in
 from mf_envs.user_code import import_user_module
 
 BUILT_IN = {
@@ -63,12 +65,28 @@ def register(env_id: str, problem: type[Problem] | str) -> None:
     gym.register(env_id, _SINGLE_VIEW, vector_entry_point=_VECTOR_VIEW, kwargs={"problem": problem})
 
 
+def check_problem(env_id: str, /, **parameters: Any) -> ProblemReport:
+    """Simulate a problem, to find mistakes in how it is written. It takes about a second, and solves nothing.
+
+    Args:
+        env_id: The problem's id. `module:id` or `path.py:id` imports that first.
+        parameters: The problem's keywords.
+
+    Raises:
+        ValueError: It names the mistake, and the fix.
+    """
+    problem = make_problem(env_id, **parameters)
+    return report_on(resolve_id(env_id), problem)
+
+
 def problem_ids() -> list[str]:
     return [env_id for env_id, spec in gym.registry.items() if spec.entry_point == _SINGLE_VIEW]
 
 
-def resolve_id(env_id: str) -> str:
+def resolve_id(env_id: Any) -> str:
     """The registered id. As in Gymnasium, `module:id` imports the module first, and so does `path.py:id`."""
+    if box := black_box_of(env_id):
+        return box.name
     module, _, name = str(env_id).strip().rpartition(":")
     if module:
         import_user_module(module)
@@ -78,6 +96,11 @@ def resolve_id(env_id: str) -> str:
             + " For a problem of your own, import its module first (mfq: --import MODULE or FILE)."
         )
     return name
+
+
+def black_box_of(env: Any) -> BlackBox | None:
+    """What `adapt` gives may stand in an id's place."""
+    return getattr(getattr(env, "unwrapped", None), "black_box", None)
 
 
 def stored_id(env_id: str) -> str:
@@ -95,8 +118,11 @@ def problem_class(env_id: str) -> type[Problem]:
     return _loaded(gym.spec(resolve_id(env_id)).kwargs["problem"])
 
 
-def make_problem(env_id: str, /, **parameters: Any) -> Problem:
+def make_problem(env_id: Any, /, **parameters: Any) -> Problem:
     """The problem that `gym.make` would play, with any keywords that the id was registered with."""
+    if box := black_box_of(env_id):
+        check_keywords(parameters, [])
+        return box
     registered = gym.spec(resolve_id(env_id)).kwargs
     problem = _loaded(registered["problem"])
     fields = {field.name: registered[field.name] for field in dataclasses.fields(problem) if field.name in registered}
@@ -127,7 +153,7 @@ def build_problem(problem: type[Problem] | str, parameters: dict[str, Any], also
 
 
 def _probe(problem: Problem) -> bool:
-    """Raise on each slip that play can find. Return whether the hooks' results need converting to arrays."""
+    """Raise on any mistake that a short simulation finds. Return whether the hooks' results need converting."""
     try:
         hash(problem)
     except TypeError:  # a field is an array
@@ -139,10 +165,10 @@ def _probe(problem: Problem) -> bool:
 def _probe_once(problem: Problem) -> bool:
     twin = with_array_hooks(problem)
     check_shapes(twin)
-    if slips := find_slips(twin) or find_ties(twin):
-        raise ValueError("\n".join(slips))
+    if mistakes := find_mistakes(twin):
+        raise ValueError("\n".join(mistakes))
     with as_far_as_it_goes():
-        twin.final_statistics(moments_of(twin)[-1].states)
+        twin.final_statistics(trial_situations(twin)[-1].states)
     return has_converted(twin)
 
 

@@ -1,19 +1,21 @@
 """The one array simulator behind every view."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from mf_envs.checks import as_array, as_finite_array, check_storage
+from mf_envs.arguments import as_array, as_finite_array, check_storage
+from mf_envs.definition.dynamics import Situation, confined, moved, reward_parts, step_times, total
+from mf_envs.definition.faults import RangeCheck, check_finite, check_parts, explain_write
+from mf_envs.definition.layout import defines, layout_of
+from mf_envs.definition.others import Cohorts, Others
+from mf_envs.definition.population import Population
+from mf_envs.definition.problem import Problem
+from mf_envs.definition.record import PublicRecord
 from mf_envs.interface import Array, PolicyLike, read_only
-from mf_envs.populations import Cohorts, Population
-from mf_envs.problems.base import Problem
-from mf_envs.problems.faults import check_finite, check_parts, explain_write
-from mf_envs.problems.layout import limits_of
-from mf_envs.problems.times import step_times
 
 _ARRAYS_A_STEP = 4
 
@@ -26,7 +28,7 @@ class PopulationSource:
     def begin(self, rng: np.random.Generator, forget: bool) -> None:
         """Fix the population for a new episode."""
 
-    def at(self, step: int, states: Array, actions: Array) -> Population:
+    def at(self, step: int, states: Array, actions: Array) -> Others:
         raise NotImplementedError
 
     def record(self, step: int, states: Array, actions: Array) -> None:
@@ -44,29 +46,23 @@ class OwnCohort(PopulationSource):
     def __init__(self, cohort_size: int) -> None:
         self.cohort_size = cohort_size
 
-    def at(self, step: int, states: Array, actions: Array) -> Population:
+    def at(self, step: int, states: Array, actions: Array) -> Others:
         return Cohorts(states, actions, self.cohort_size)
 
 
-class Outcome(NamedTuple):
-    """One step for all agents: the rewards' parts, and their sums. The terminal ones are None before the last step."""
+class Step(NamedTuple):
+    """One step of all agents: where they were, what they did, and their rewards' parts and sums.
 
+    The terminal ones are None before the last step, and `log_probs` are None without a policy's density.
+    """
+
+    states: Array
     actions: Array
     rate_parts: dict[str, Array]
     rates: Any
     terminal_parts: dict[str, Array] | None = None
     terminal_rewards: Any = None
-
-
-def total(parts: dict[str, Array], count: int) -> Array:
-    """The sum of a reward's parts, as a fresh array."""
-    values = list(parts.values())
-    if len(values) < 2:
-        return np.zeros(count) + sum(values)
-    summed = np.add(values[0], values[1], dtype=np.float64)
-    for part in values[2:]:
-        summed += part
-    return summed
+    log_probs: Array | None = None
 
 
 def lone_total(parts: dict[str, Array], count: int) -> float:
@@ -102,18 +98,16 @@ class Simulator:
         check_storage(f"A step of {count:,} agents", numbers, "Take fewer agents, or fewer coordinates.")
         self.problem, self.count, self.source, self._add = problem, count, source, add
         self.step_index, self._times = -1, step_times(problem)
-        self._clock = np.array(self._times, np.float32)
-        low, high = self.limits = limits_of(problem)
+        layout = layout_of(problem)
+        low, high = self.limits = layout.limits
         # Actions no longer than this are inside the limits. Limits that are all alike clip faster as two numbers.
         safe = float(min(-low.max(), high.min()))
         self._safe_squared_length = safe * abs(safe)
         self._clip_to = (low[0], high[0]) if np.ptp(self.limits, axis=1).max() == 0 else (low, high)
-        self._confines = type(problem).confine is not Problem.confine
+        self._periods, self.check_range = layout.periods, RangeCheck(problem)
+        self._confines = bool(layout.circles) or defines(problem, "confine")
         self.states = np.empty((0, problem.state_dim))
         self._rng = self._side_rng = np.random.default_rng(0)
-        # glibc gives a step's scratch arrays back to the system, which can double its time, until it has seen
-        # one larger block freed. This one is never touched.
-        np.empty(min(32 * count, 4_000_000))
 
     @property
     def finished(self) -> bool:
@@ -139,10 +133,7 @@ class Simulator:
         self._rng, self._side_rng = np.random.default_rng(), np.random.default_rng()
 
     def observations(self) -> Array:
-        observations = np.empty((self.count, 1 + self.problem.state_dim), np.float32)
-        observations[:, 0] = self._clock[self.step_index]
-        observations[:, 1:] = self.states
-        return observations
+        return PublicRecord.observe(self._times[self.step_index], self.states)
 
     def check_started(self) -> None:
         if self.step_index < 0:
@@ -159,69 +150,76 @@ class Simulator:
             array.clip(*self._clip_to, out=array)
         return array.reshape(self.count, -1)
 
-    def advance(self, actions: Array) -> Outcome:
+    def advance(self, actions: Array) -> Step:
         """Take one step with checked actions."""
-        step, states = self.step_index, self.states
-        next_states, outcome = self._transition(step, states, actions, self._rng)
-        self.source.record(step, states, actions)
-        if step + 1 == self.problem.steps:
-            idle = read_only(np.zeros_like(actions))
-            outcome = Outcome(*outcome[:3], *self._terminal(read_only(next_states), idle))
-            self.source.record(step + 1, next_states, idle)
-        self.states, self.step_index = next_states, step + 1
-        return outcome
+        index, states = self.step_index, self.states
+        next_states, step = self._transition(index, states, actions, self._rng)
+        self.source.record(index, states, actions)
+        if index + 1 == self.problem.steps:
+            at = self._situation(index + 1, next_states, np.zeros_like(actions))
+            step = Step(*step[:4], *self._rewards(at))
+            self.source.record(index + 1, next_states, at.actions)
+        self.states, self.step_index = next_states, index + 1
+        return step
 
-    def play(self, policy: PolicyLike, rng: np.random.Generator) -> tuple[Outcome, Array | None]:
-        """Take one step with a policy. Also return its log densities, if it has any."""
+    def play(self, policy: PolicyLike, rng: np.random.Generator) -> Step:
+        """Take one step with a policy."""
         actions, log_probs = draw_actions(policy, self.observations(), rng)
         actions = self.checked_actions(actions, (self.count, self.problem.action_dim))
         if log_probs is not None:
             log_probs = as_finite_array("The policy's log_probs", log_probs, (self.count,))
-        return self.advance(actions), log_probs
+        return self.advance(actions)._replace(log_probs=log_probs)
 
-    def peek(self, step: int, states: Array, actions: Array) -> tuple[Array, Outcome]:
+    def episode(
+        self, policy: PolicyLike, rng: np.random.Generator, noise: np.random.Generator | None = None
+    ) -> Iterator[Step]:
+        """The policy draws from `rng`, which also seeds the problem's noise unless `noise` does."""
+        self.reset(noise or rng)
+        while not self.finished:
+            yield self.play(policy, rng)
+
+    def peek(self, index: int, states: Array, actions: Array) -> tuple[Array, Step]:
         """A transition that leaves the episode, and its noise, as they were."""
-        return self._transition(step, states, actions, self._side_rng)
+        self.check_range(states, self._times[index])
+        return self._transition(index, states, actions, self._side_rng)
 
-    def _transition(self, step: int, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Outcome]:
+    def _situation(self, index: int, states: Array, actions: Array) -> Situation:
         # Closed at every step, since the arrays of a copied simulator are open again.
-        problem, population = self.problem, self.source.at(step, read_only(states), read_only(actions))
-        time = self._times[step]
+        others = self.source.at(index, read_only(states), read_only(actions))
+        return Situation(self._times[index], states, actions, Population(others, self._periods))
+
+    def _transition(self, index: int, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Step]:
+        problem, at = self.problem, self._situation(index, states, actions)
         try:
-            drift = problem.drift(time, states, actions, population)
-            moved = states + drift * problem.dt
-            noise = problem.noise(time, states, actions, population, rng)
-            moved += noise
-            parts = problem.reward_rates(time, states, actions, population) if self._add else {}
+            ends = moved(problem, at, rng)
         except ValueError as error:
             explain_write(problem, error)
             raise
-        rates = self._add(parts, len(states)) if self._add else 0.0
-        if not math.isfinite(_squared_length(moved) + _squared_length(rates)):
-            check_finite(problem, {"drift()": drift, "noise()": noise}, time, states, actions)
-            check_parts(problem, "reward_rates", parts, time, states, actions)
-        if self._confines:
-            moved = self._confined(moved, time)
-        return moved, Outcome(actions, parts, rates)
+        if not math.isfinite(_squared_length(ends)):
+            check_finite(problem, {"drift()": problem.drift(*at), "noise()": ends}, *at[:3])
+        step = Step(states, actions, *self._rewards(at))
+        return self._confined(ends, self._times[index + 1]), step
 
     def _confined(self, states: Array, time: float) -> Array:
-        confined = np.array(self.problem.confine(states), np.float64)
-        if not math.isfinite(_squared_length(confined)):
-            check_finite(self.problem, {"confine()": confined}, time, states)
-        return confined
+        if self._confines:
+            before, states = states, confined(self.problem, states)
+            if not math.isfinite(_squared_length(states)):
+                check_finite(self.problem, {"confine()": states}, time, before)
+        if self.check_range.is_needed:
+            self.check_range(states, time)
+        return states
 
-    def _terminal(self, states: Array, idle: Array) -> tuple[dict[str, Array], Any]:
-        problem = self.problem
+    def _rewards(self, at: Situation) -> tuple[dict[str, Array], Any]:
         if not self._add:
             return {}, 0.0
         try:
-            parts = problem.terminal_rewards(states, self.source.at(problem.steps, states, idle))
+            parts = reward_parts(self.problem, at)
         except ValueError as error:
-            explain_write(problem, error)
+            explain_write(self.problem, error)
             raise
-        rewards = self._add(parts, self.count)
+        rewards = self._add(parts, len(at.states))
         if not math.isfinite(_squared_length(rewards)):
-            check_parts(problem, "terminal_rewards", parts, problem.horizon, states)
+            check_parts(self.problem, parts, at)
         return parts, rewards
 
 

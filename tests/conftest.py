@@ -1,4 +1,5 @@
 import contextlib
+import copy
 import dataclasses
 import gc
 import os
@@ -96,7 +97,7 @@ def own_problem(**members):
 @pytest.fixture
 def no_solver(monkeypatch):
     """For tests of a reward alone, which need not wait for a solve."""
-    monkeypatch.setattr("mf_envs.truth.solving.MAX_COORDINATES", 0)
+    monkeypatch.setattr("mf_envs.solvers.choice.MAX_COORDINATES", 0)
 
 
 @contextlib.contextmanager
@@ -120,3 +121,14 @@ def run_python(*arguments, **options):
     done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def changed(policy, **arrays):
+    """A copy of a linear-quadratic solution's policy, with other intercepts, slopes or variances."""
+    other = copy.copy(policy)
+    vars(other).update(arrays)
+    return other
+
+
+def effort(self, time, states, actions, population):
+    return {"effort": -(actions**2).sum(axis=1) / 2}

@@ -6,7 +6,7 @@ import numbers
 import os
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -19,12 +19,13 @@ from mf_agents.agents.env_source import EnvSource, task_difference
 from mf_agents.agents.units import Units
 from mf_agents.common.diagnostics import DISTRUST, Diagnostics
 from mf_agents.common.environments import LockstepEnv
-from mf_agents.common.learner import Learner, State, Task, one_thread, torch_defaults
+from mf_agents.common.learner import EnvSpaces, Learner, State, one_thread, torch_defaults
 from mf_agents.runs.config import MAX_TIMESTEPS, RunConfig
 from mf_agents.runs.folder import RunFolder, RunRecord
-from mf_envs.checks import as_count, as_finite_array, warn
+from mf_envs.arguments import as_count, as_rows, warn
+from mf_envs.checking.identity import identify
 from mf_envs.interface import Array
-from mf_envs.problems.identity import identify
+from mf_envs.registry import black_box_of
 
 _HISTORY_ROWS = 1000
 
@@ -64,7 +65,7 @@ class Agent:
 
     _learner: Learner
 
-    def __init__(self, config: RunConfig, source: EnvSource, task: Task) -> None:
+    def __init__(self, config: RunConfig, source: EnvSource, task: EnvSpaces) -> None:
         self._config, self._source, self._task = config, source.without_env(), task
         self._lockstep, self._handed_env = source.lockstep, source.lockstep is not None
         self._units = Units.of(task, source.lockstep)
@@ -211,10 +212,17 @@ class Agent:
     def evaluate(self, **options: Any) -> mf_envs.Score:
         """Score the agent on the problem and parameters that it learnt on. The keywords are `mf_envs.evaluate`'s."""
         source = self._source
-        if source.env_id is None:
-            raise ValueError("This run's environment has no registered id. Score it with mf_envs.evaluate(id, agent).")
         with one_thread():
-            return mf_envs.evaluate(source.env_id, self, **(source.chosen_parameters() | options))
+            return mf_envs.evaluate(self.own_problem(), self, **(source.chosen_parameters() | options))
+
+    def own_problem(self) -> Any:
+        """Its id, or what `adapt` gave it."""
+        if self._source.env_id is None and not black_box_of(self._env):
+            raise ValueError(
+                "This run's environment has no registered id. Pass the id to mf_envs.evaluate(id, agent) or to "
+                "Subject(id, agent). For a simulator of your own, open the run with load(path, env=adapt(...))."
+            )
+        return self._source.env_id or self._env
 
     def scoring_caveats(self, env_id: str, problem: mf_envs.Problem) -> list[str]:
         """What `mf_envs.evaluate` must say of a score on this problem."""
@@ -329,8 +337,7 @@ class Agent:
                 self._env_snapshot = self._env.unwrapped.snapshot()
 
     def _checked(self, observations: Array) -> Array:
-        rows = len(observations) if np.ndim(observations) else 1
-        return as_finite_array("The observations", observations, (rows, 1 + self._task.state_dim))
+        return as_rows("The observations", observations, 1 + self._task.state_dim)
 
     def _remember(self, row: dict[str, float]) -> None:
         stride = 2 ** int(self._clock.rounds // _HISTORY_ROWS).bit_length()
@@ -363,7 +370,7 @@ class Agent:
         return {
             "run_id": self._run_id,
             "config": self._config.to_dict(),
-            "task": dataclasses.asdict(self._task),
+            "task": self._task.to_state(),
             "clock": vars(self._clock),
             "history": self._history,
             "env": {"handed": self._handed_env, "shape": self._env_shape, "snapshot": self._env_snapshot},
@@ -376,7 +383,7 @@ class Agent:
     def _restore(self, state: State) -> None:
         self._run_id, self._clock, self._history = state["run_id"], _Clock(**state["clock"]), state["history"]
         self._env_shape, self._env_snapshot = state["env"]["shape"], state["env"]["snapshot"]
-        self._handed_env, self._caveats = state["env"]["handed"], state.get("caveats", [])
+        self._handed_env, self._caveats = state["env"]["handed"], state["caveats"]
         with torch_defaults():
             self._learner.load_state_dict(state["learner"])
 
@@ -389,9 +396,12 @@ def _says_stop(answer: Any) -> bool:
     return plain is False
 
 
-def new_config(source: EnvSource, objective: str, seed: int | None, settings: Any, **names: str | None) -> RunConfig:
+def new_config(
+    source: EnvSource, objective: str, seed: int | None, settings: Any, unused: Collection[str], **names: str | None
+) -> RunConfig:
     """A new agent's. Without a seed it gets a fresh one, so that the run can still be repeated."""
+    used = {name: value for name, value in vars(settings).items() if name not in unused}
     return RunConfig.from_dict(
         {"env": source.env_id, "objective": objective, "seed": secrets.randbelow(2**31) if seed is None else seed}
-        | {"parameters": source.parameters, "settings": dataclasses.asdict(settings), **names}
+        | {"parameters": source.parameters, "settings": used, **names}
     )

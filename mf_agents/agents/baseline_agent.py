@@ -16,11 +16,11 @@ from mf_agents.baselines.settings import (
     unused_settings,
     with_whole_cohorts,
 )
-from mf_agents.common.learner import Task
+from mf_agents.common.learner import EnvSpaces
 from mf_agents.common.settings import check_limits, override, warn_of_unused
 from mf_agents.common.wrappers import is_vector
 from mf_agents.runs.config import RunConfig
-from mf_envs.checks import as_choice, as_objective, check_storage, check_whole_cohorts
+from mf_envs.arguments import as_choice, as_objective, check_storage, check_whole_cohorts
 
 
 class Baseline(Agent):
@@ -54,8 +54,6 @@ class Baseline(Agent):
         check_limits(asked)
         resolved = with_whole_cohorts(asked, settings or {})
         task, unused = source.task(resolved.cohort_size), unused_settings(algo)
-        if asked.action_unit:
-            unused["action_scale"] = "action_unit is set"
         if source.lockstep:
             if not is_vector(env):
                 raise ValueError(
@@ -67,7 +65,7 @@ class Baseline(Agent):
         check_whole_cohorts(resolved.num_envs, resolved.cohort_size)
         _check_size(task, resolved)
         warn_of_unused(asked, defaults, unused)
-        self._build(new_config(source, objective, seed, resolved, algo=algo), source, task)
+        self._build(new_config(source, objective, seed, resolved, unused_settings(algo), algo=algo), source, task)
 
     def evaluate(self, **options: Any) -> mf_envs.Score:
         score = super().evaluate(**options)
@@ -76,7 +74,7 @@ class Baseline(Agent):
         handicap = planners_handicap([(self._config.algo, self._settings.cohort_size)])
         return dataclasses.replace(score, notes=(*score.notes, handicap))
 
-    def _build(self, config: RunConfig, source: EnvSource, task: Task) -> None:
+    def _build(self, config: RunConfig, source: EnvSource, task: EnvSpaces) -> None:
         self._settings = override(default_settings(config.algo, config.objective), config.settings)
         super().__init__(config, source, task)
 
@@ -91,7 +89,7 @@ class Baseline(Agent):
         return [self._settings.num_envs // self._settings.cohort_size, self._settings.cohort_size]
 
 
-def _check_size(task: Task, settings: BaselineSettings) -> None:
+def _check_size(task: EnvSpaces, settings: BaselineSettings) -> None:
     played = settings.num_envs * task.record.steps
     rows = max(played, getattr(settings, "buffer_size", 0))
     # A replay buffer fills any minibatch, however little was played.

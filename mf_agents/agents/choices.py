@@ -4,10 +4,10 @@ from typing import Any
 
 from mf_agents.agents import presets
 from mf_agents.agents.env_source import EnvSource
-from mf_agents.common.learner import Task
+from mf_agents.common.learner import EnvSpaces
 from mf_agents.q_learning.settings import ESTIMATORS, MODELS, UPDATES, Parts
 from mf_agents.runs.config import CUSTOM
-from mf_envs.checks import as_choice, warn
+from mf_envs.arguments import as_choice, warn
 
 PART_NAMES = {"model": MODELS, "estimator": ESTIMATORS, "update": UPDATES}
 
@@ -72,7 +72,7 @@ def stored_names(parts: Parts) -> dict[str, str]:
     return {kind: part if isinstance(part := getattr(parts, kind), str) else CUSTOM for kind in PART_NAMES}
 
 
-def check_planner(parts: Parts, task: Task, has_one_cohort: bool) -> None:
+def check_planner(parts: Parts, task: EnvSpaces, has_one_cohort: bool) -> None:
     """Some choices hide from a planner what its policy does to the others."""
     sees_cohorts = task.record.cohort_size > 1 and stored_names(parts)["estimator"] in ("cohort", CUSTOM)
     if parts.model != "closed-form" and not sees_cohorts:

@@ -8,13 +8,12 @@ import gymnasium as gym
 
 from mf_agents.common.action_units import ActionMap
 from mf_agents.common.environments import LockstepEnv
-from mf_agents.common.learner import Task
+from mf_agents.common.learner import EnvSpaces
 from mf_agents.common.wrappers import ask_views
-from mf_envs.problems.base import Problem
-from mf_envs.problems.identity import Identity, identify
-from mf_envs.problems.keywords import changed_by_remaking, changed_keywords
-from mf_envs.problems.layout import describe_limits, limits_of
-from mf_envs.problems.probing import same_behaviour
+from mf_envs.checking.identity import Identity, identify, same_behaviour
+from mf_envs.definition.keywords import changed_by_remaking, changed_keywords
+from mf_envs.definition.layout import layout_of, limits_source
+from mf_envs.definition.problem import Problem
 from mf_envs.registry import make_problem, problem_class, problem_ids, resolve_id
 from mf_envs.views.episode import action_space
 
@@ -61,8 +60,10 @@ class EnvSource:
 
     def chosen_parameters(self) -> dict[str, Any]:
         """Without an action_bound that is only inherited, so that a score can still point that limit out."""
-        default = problem_class(str(self.env_id)).action_bound == self.parameters.get("action_bound")
-        is_inherited = default and "action_bound" not in gym.spec(str(self.env_id)).kwargs
+        if self.env_id is None:
+            return {}
+        default = problem_class(self.env_id).action_bound == self.parameters.get("action_bound")
+        is_inherited = default and "action_bound" not in gym.spec(self.env_id).kwargs
         return {name: value for name, value in self.parameters.items() if name != "action_bound" or not is_inherited}
 
     def make(self, groups: int, cohort_size: int) -> Any:
@@ -72,14 +73,14 @@ class EnvSource:
         make_problem(self.env_id, **self.parameters)
         return gym.make_vec(resolve_id(self.env_id), groups * cohort_size, cohort_size=cohort_size, **self.parameters)
 
-    def task(self, cohort_size: int) -> Task:
+    def task(self, cohort_size: int) -> EnvSpaces:
         """What a learner would read off the environment. One that was handed over has a cohort size of its own."""
         if self.lockstep:
             return self.lockstep.task
         problem = make_problem(str(self.env_id), **self.parameters)
         bounds = action_space(problem)
         low, high = tuple(bounds.low.tolist()), tuple(bounds.high.tolist())
-        return Task(problem.public_record(cohort_size), problem.state_dim, low, high)
+        return EnvSpaces(problem.public_record(cohort_size), problem.state_dim, low, high)
 
     def difference(self, env_id: str | None, keywords: dict[str, Any], behaviour: list[float]) -> str:
         """What the agent learnt on, as far as it is known not to be this. It completes "It learnt on ..."."""
@@ -94,7 +95,7 @@ class EnvSource:
         return ""
 
 
-def task_difference(task: Task, units: ActionMap, problem: Problem) -> str:
+def task_difference(task: EnvSpaces, units: ActionMap, problem: Problem) -> str:
     """The same, from what a learner itself knows of its problem. `units` are those of its actions."""
     known = ("horizon", "steps", "discount", "temperature")
     theirs = {name: getattr(problem.public_record(), name) for name in known}
@@ -104,7 +105,7 @@ def task_difference(task: Task, units: ActionMap, problem: Problem) -> str:
 
 
 def bounds_difference(units: ActionMap, problem: Problem) -> str:
-    if units.reaches(*limits_of(problem)):
+    if units.reaches(*(limits := layout_of(problem).limits)):
         return ""
-    low, high = (", ".join(f"{value:.4g}" for value in row) for row in units.reach)
-    return f"actions from {low} to {high} (here {describe_limits(problem)})"
+    there, here = (" to ".join(", ".join(f"{x:.4g}" for x in row) for row in each) for each in (units.reach, limits))
+    return f"actions from {there} (here {limits_source(problem)}, {here})"

@@ -4,21 +4,18 @@ import dataclasses
 import os
 from typing import Any
 
-import numpy as np
-
 from mf_agents.agents.base import Agent
 from mf_agents.agents.choices import PART_NAMES
 from mf_agents.agents.env_source import EnvSource
 from mf_agents.agents.planner_cohorts import with_cohorts
 from mf_agents.agents.q_agent import QLearning
-from mf_agents.agents.units import Units, stored_units
+from mf_agents.agents.units import Units
 from mf_agents.common.errors import RunError
-from mf_agents.common.learner import State, Task
+from mf_agents.common.learner import EnvSpaces
 from mf_agents.q_learning.settings import Parts
 from mf_agents.runs.config import CUSTOM, RunConfig
 from mf_agents.runs.folder import CHECKPOINT, RunFolder
-from mf_envs.checks import warn
-from mf_envs.interface import PublicRecord
+from mf_envs.arguments import warn
 from mf_envs.registry import stored_id
 
 
@@ -43,7 +40,11 @@ def load(
         RunError: The folder cannot be opened. The message says why.
     """
     folder, own = RunFolder(path), {"model": model, "estimator": estimator, "update": update}
-    state = folder.read()
+    if isinstance(env, str):
+        raise ValueError("env must be an environment object, not an id. A run that was given an id needs no env.")
+    given = None if env is None else EnvSource.of(env, None)
+    lockstep = given.lockstep if given else None
+    state = folder.read(lockstep)
     with folder.reporting_damage(CHECKPOINT):
         config = RunConfig.from_dict(state["config"])
     if ":" in (config.env or ""):  # whatever is given that id would import the module before the colon
@@ -51,27 +52,19 @@ def load(
             config = dataclasses.replace(config, env=stored_id(str(config.env)))
         except ValueError as error:
             raise RunError(str(error)) from None
-    if isinstance(env, str):
-        raise ValueError("env must be an environment object, not an id. A run that was given an id needs no env.")
-    given = None if env is None else EnvSource.of(env, None)
     with folder.reporting_damage(CHECKPOINT):
-        task = _stored_task(state, config, given)
-        units, caveats = stored_units(state, task, given.lockstep if given else None)
-    if (
-        given
-        and given.lockstep
-        and config.objective == "mfc"
-        and given.task(1).record.cohort_size == 1 < task.record.cohort_size
-    ):
-        given = with_cohorts(given)
-    if given:
+        task, units = EnvSpaces.from_state(state["task"]), Units.from_state(state["units"])
+    if given and lockstep:
+        units = dataclasses.replace(units, env=lockstep.action_map)
+        if config.objective == "mfc" and lockstep.public_record.cohort_size == 1 < task.record.cohort_size:
+            given = with_cohorts(given)
         _check_fits(given, task, units)
     for kind, part in own.items():
         if getattr(config, kind) == CUSTOM and part is None:
             raise RunError(f"This run used a {kind} of your own. Pass one like it: load(path, {kind}=...).")
         if getattr(config, kind) != CUSTOM and part is not None:
             raise RunError(f"This run has no {kind} of your own. Drop {kind}= from load.")
-    source = EnvSource(config.env, config.parameters, state.get("behaviour", []))
+    source = EnvSource(config.env, config.parameters, state["behaviour"])
     agent: Agent
     try:
         with folder.reporting_damage(CHECKPOINT):
@@ -92,9 +85,8 @@ def load(
             raise RunError(f"The parts passed to load do not fit the run in {folder.path}: {cause}") from error
         raise
     agent._units = units
-    for caveat in caveats:
-        agent._caveats.append(caveat)
-        warn(caveat)
+    for warning in state["warnings"]:
+        warn(warning)
     if given:
         agent._use(given)
         if difference := source.difference(given.env_id, given.parameters, given.behaviour):
@@ -105,18 +97,7 @@ def load(
     return agent
 
 
-def _stored_task(state: State, config: RunConfig, given: EnvSource | None) -> Task:
-    stored = state["task"]
-    bounds = tuple(stored["action_low"]), tuple(stored["action_high"])
-    if not np.isfinite(bounds).all():  # it learnt through ClipAction, which hid the problem's own
-        if bound := config.parameters.get("action_bound"):
-            bounds = (-bound,) * len(bounds[0]), (bound,) * len(bounds[0])
-        elif given:
-            bounds = given.task(1).action_low, given.task(1).action_high
-    return Task(PublicRecord(**stored["record"]), stored["state_dim"], *bounds)
-
-
-def _check_fits(source: EnvSource, task: Task, units: Units) -> None:
+def _check_fits(source: EnvSource, task: EnvSpaces, units: Units) -> None:
     cohort_size = task.record.cohort_size
     given = source.task(cohort_size)
     if not (

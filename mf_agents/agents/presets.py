@@ -9,7 +9,7 @@ from mf_agents.agents.env_source import EnvSource
 from mf_agents.common.settings import override
 from mf_agents.q_learning.settings import QSettings
 from mf_agents.runs.config import RunConfig
-from mf_envs.checks import as_choice, warn
+from mf_envs.arguments import as_choice, warn
 
 PORTFOLIO, CROWD = "MeanVariancePortfolio-v0", "CrowdAversion-v0"
 _PAPER = {

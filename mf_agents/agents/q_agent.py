@@ -8,27 +8,38 @@ from mf_agents.agents.base import Agent, Callback, new_config
 from mf_agents.agents.env_source import EnvSource
 from mf_agents.agents.planner_cohorts import with_cohorts
 from mf_agents.common.environments import LockstepEnv
-from mf_agents.common.learner import Task
+from mf_agents.common.learner import EnvSpaces, torch_defaults
 from mf_agents.common.settings import check_limits, override, warn_of_unused
 from mf_agents.q_learning import assembly
 from mf_agents.q_learning.estimators import Estimator
-from mf_agents.q_learning.loop import QLearner
+from mf_agents.q_learning.learner import QLearner
 from mf_agents.q_learning.model_protocol import Model
 from mf_agents.q_learning.rollout import Rollout
-from mf_agents.q_learning.settings import Parts, QSettings, default_budget, default_settings, unused_settings
+from mf_agents.q_learning.settings import (
+    MAX_DEFAULT_BUDGET,
+    Parts,
+    QSettings,
+    default_budget,
+    default_settings,
+    unused_settings,
+)
 from mf_agents.q_learning.updates.base import Update
 from mf_agents.runs.config import RunConfig
-from mf_envs.checks import as_objective
+from mf_envs.arguments import as_objective
+from mf_envs.definition.arrays import ValuesAndPolicy
+from mf_envs.definition.coordinates import Real, numbered
+from mf_envs.definition.record import PublicRecord
+from mf_envs.interface import Array
 
 _SMALLEST_COHORT = 16
-_PROBE_COHORT = 8  # a small cohort varies most, which shows its effect
+_PERTURBED_COHORT = 8  # a small cohort varies most, which shows its effect
 _MAX_ROUND_TRANSITIONS = 10_000_000
 _VALIDATION_COHORTS, _VALIDATION_COHORT_SIZE = 32, 64
 _LONE_AGENT_EPISODES = 5000
 _SMOKE_TEST = 10  # earlier training that is this many times shorter than the whole
 
 
-class QLearning(Agent):
+class QLearning(Agent, ValuesAndPolicy):
     """The unified q-learning agent of Wei, Yu and Yuan.
 
     Args:
@@ -64,6 +75,11 @@ class QLearning(Agent):
     ) -> None:
         source, settings = EnvSource.of(env, parameters), settings or {}
         objective = as_objective(objective)
+        if not source.task(1).record.temperature:
+            raise ValueError(
+                "QLearning needs a positive temperature: its policy is the Gibbs measure exp(q / temperature), and it "
+                "explores by that alone. Train at a small one. solve, evaluate and the baselines take temperature=0."
+            )
         given = {"model": model, "estimator": estimator, "update": update}
         lone = None
         needs_cohorts = choices.needs_cohorts(source, objective, given, preset)
@@ -79,17 +95,20 @@ class QLearning(Agent):
         task, handed = source.task(resolved.cohort_size), source.lockstep
         policies = handed.num_envs // task.record.cohort_size if handed else resolved.test_policies
         assembly.check_size(task, parts, resolved, policies)
-        config = new_config(source, objective, seed, resolved, preset=preset and "paper", **choices.stored_names(parts))
+        unused = unused_settings(parts)
+        config = new_config(
+            source, objective, seed, resolved, unused, preset=preset and "paper", **choices.stored_names(parts)
+        )
         self._build(config, source, task, parts)
         if lone:  # `predict` still serves the environment that was given
             self._units = dataclasses.replace(self._units, env=lone.action_map)
 
-        warn_of_unused(asked, defaults, unused_settings(parts))
+        warn_of_unused(asked, defaults, unused)
         if objective == "mfc":  # with an id, its probes have cohorts of their own
             has_one_cohort = bool(handed) and max(policies, resolved.test_policies) == 1
             choices.check_planner(parts, task, has_one_cohort)
 
-    def _build(self, config: RunConfig, source: EnvSource, task: Task, parts: Parts) -> None:
+    def _build(self, config: RunConfig, source: EnvSource, task: EnvSpaces, parts: Parts) -> None:
         self._parts, self._settings = parts, override(QSettings(), config.settings)
         super().__init__(config, source, task)
 
@@ -111,6 +130,21 @@ class QLearning(Agent):
         """`theta` and `psi` of the closed form. It is empty for other models."""
         return self._learner.model.report()
 
+    def _record(self) -> PublicRecord:
+        task = self._task
+        actions = tuple(map(Real, numbered("action", task.action_dim)))
+        return dataclasses.replace(task.record, state_coordinates=task.coordinates, action_coordinates=actions)
+
+    def _at_a_step(self, name: str, step: int, states: Array, *actions: Array) -> Array:
+        learner, units = self._learner, self._units.learner
+        with torch_defaults():
+            if name == "value":
+                return learner.value(step, states)
+            if name == "mean":
+                return units.to_problem(learner.mean(step, states))
+            log_probs = learner.log_prob(step, states, (actions[0] - units.shift) / units.scale) - units.log_stretch
+            return self._task.record.temperature * log_probs
+
     def resume(self, callback: Callback | None = None, progress_bar: bool = False) -> Self:
         if self._settings.validate_every and not (self._handed_env or self._clock.finished):
             env = (self._next_source or self._source).make(_VALIDATION_COHORTS, _VALIDATION_COHORT_SIZE)
@@ -119,16 +153,20 @@ class QLearning(Agent):
 
     def _ready_lockstep(self) -> LockstepEnv:
         lockstep = super()._ready_lockstep()
-        if self._learner.model.takes_probes and not self._handed_env:
-            size = min(_PROBE_COHORT, self._env_shape[1])
-            self._learner.probes = Rollout(self._source.make(max(lockstep.num_envs // size, 2), size), 1, 1)
+        if self._learner.model.perturbs and not self._handed_env:
+            size = min(_PERTURBED_COHORT, self._env_shape[1])
+            self._learner.perturbed = Rollout(self._source.make(max(lockstep.num_envs // size, 2), size), 1, 1)
         return lockstep
 
     def _default_budget(self) -> int:
         steps = self._task.record.steps
         budget = default_budget(self._parts, self._settings, steps)
-        if self._handed_env:  # a few agents are slow, since each step is one call
-            budget = min(budget, _LONE_AGENT_EPISODES * 4 * steps * (self._lockstep.num_envs if self._lockstep else 1))
+        if self._handed_env:
+            agents, size = self._lockstep.num_envs if self._lockstep else 1, self._task.record.cohort_size
+            if size > 1 and self._parts.model == "neural":  # its cohorts cannot shrink to make room for the rounds
+                a_round = steps * max(agents, min(self._settings.test_policies, 2) * size)
+                budget = max(budget, min(self._settings.min_rounds * a_round, MAX_DEFAULT_BUDGET))
+            budget = min(budget, _LONE_AGENT_EPISODES * 4 * steps * agents)  # a few are slow: each step is one call
         return budget
 
     def _plan(self, total_timesteps: float | None) -> None:

@@ -23,9 +23,9 @@ from mf_agents.baselines.vec_env import CohortVecEnv
 from mf_agents.common.action_units import ActionMap
 from mf_agents.common.environments import LockstepEnv
 from mf_agents.common.wrappers import Wrappers, ask_views, names_in, space, without_watchers
+from mf_envs.checking.identity import identify
+from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array, Policy
-from mf_envs.problems.base import Problem
-from mf_envs.problems.identity import identify
 
 _TELL = (
     "If it trained under VecNormalize, pass as_policy(model, VecNormalize.load(path, venv)). If it trained through "

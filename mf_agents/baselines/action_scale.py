@@ -9,7 +9,6 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.distributions import SquashedDiagGaussianDistribution
 from torch import Tensor, nn
 
-from mf_agents.baselines.settings import BaselineSettings
 from mf_envs.interface import Array
 
 # Shares of the range. Limits that are tight, or vast, say what the problem's units are.
@@ -23,12 +22,6 @@ class ActionScale:
     low: Array
     high: Array
     unit: Array
-
-    @classmethod
-    def of(cls, low: Array, high: Array, settings: BaselineSettings) -> "ActionScale":
-        if settings.action_unit:
-            return cls(low, high, settings.action_unit * (high - low) / 2)
-        return cls(low, high, np.clip(settings.action_scale, _SMALLEST * (high - low), _LARGEST * (high - low)))
 
     @property
     def start(self) -> Array:
@@ -78,3 +71,7 @@ class _DensityInUnits(SquashedDiagGaussianDistribution):
 
     def log_prob(self, actions: Tensor, gaussian_actions: Tensor | None = None) -> Tensor:
         return super().log_prob(actions, gaussian_actions) + self._log_share
+
+
+def first_unit(low: Array, high: Array, action_scale: float) -> Array:
+    return np.clip(action_scale, _SMALLEST * (high - low), _LARGEST * (high - low))

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import random
 import threading
 import traceback
@@ -18,15 +19,15 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.utils import update_learning_rate
 from stable_baselines3.common.vec_env import VecNormalize
 
-from mf_agents.baselines.action_scale import ActionScale
+from mf_agents.baselines.action_scale import ActionScale, first_unit
 from mf_agents.baselines.objective import ActionUnits, EntropyBonus, Recorder
 from mf_agents.baselines.policy import SB3Policy
 from mf_agents.baselines.settings import BaselineSettings, OffPolicySettings
 from mf_agents.baselines.vec_env import CohortVecEnv
 from mf_agents.common.errors import DivergenceError
-from mf_agents.common.learner import State, Task
+from mf_agents.common.learner import EnvSpaces, State
 from mf_agents.common.optimisers import optimiser_state, restore_optimiser
-from mf_envs.checks import warn
+from mf_envs.arguments import warn
 from mf_envs.interface import Array, spawn_rng
 
 _GLOBAL_GENERATORS = threading.RLock()
@@ -52,7 +53,7 @@ class BaselineLearner:
     """The model is built on the spaces alone, so a run loads without its environment. `attach` plugs one in."""
 
     def __init__(
-        self, task: Task, algo: str, objective: str, settings: BaselineSettings, num_envs: int, seed: int
+        self, task: EnvSpaces, algo: str, objective: str, settings: BaselineSettings, num_envs: int, seed: int
     ) -> None:
         self._task, self._settings, self._seed, self._planner = task, settings, seed, objective == "mfc"
         self._round, self._rate = 0, settings.learning_rate
@@ -69,7 +70,11 @@ class BaselineLearner:
         )
         self._cohorts = CohortVecEnv(spaces, objective)
         self._off_policy = isinstance(settings, OffPolicySettings)
-        self._scale = ActionScale.of(low, high, settings)
+        self._algo = algo
+        self._set_up(ActionScale(low, high, first_unit(low, high, settings.action_scale)))
+
+    def _set_up(self, scale: ActionScale) -> None:
+        self._scale, settings, task = scale, self._settings, self._task
         self._unit = np.ones(task.action_dim) if self._off_policy else self._scale.unit
         self._normalize = VecNormalize(
             ActionUnits(self._cohorts, self._unit),
@@ -77,7 +82,7 @@ class BaselineLearner:
             gamma=task.record.discount,
         )
         with _own_randomness(self._next_seed("weights")):
-            self.model = self._build(algo, num_envs)
+            self.model = self._build(self._algo, self._cohorts.num_envs)
         if isinstance(settings, OffPolicySettings):
             self._scale.fit_squashed(self.model)
             self._slow_the_actor(min(settings.actor_learning_rate / settings.learning_rate, 1))
@@ -166,17 +171,15 @@ class BaselineLearner:
         self._round += 1
         self._rate = self._settings.learning_rate * (1 - progress)
         self._scale_coefficient()
-        recorder = Recorder(self._normalize, record.discount)
+        recorder = Recorder(self._normalize)
         bonus = [] if self._off_policy else [EntropyBonus(self._cohorts, self._normalize, self._unit, self._planner)]
         with self._undone_if_it_diverges(), _own_randomness(self._next_seed("round")):
             self.model.learn(self._cohorts.num_envs * record.steps, [recorder, *bonus], None, reset_num_timesteps=False)
         # The last observation is the next episode's first, which stands in for this one's.
         observations = np.roll(recorder.observations, 1, axis=0)
         log_probs = self._policy.sample(np.concatenate(observations), spawn_rng(self._seed, "entropy"))[1]
-        entropy = 0.0
-        if log_probs is not None:
-            entropy = -(record.discount ** np.arange(record.steps)) @ log_probs.reshape(record.steps, -1).mean(axis=1)
-        return {"reward": recorder.reward + record.temperature * record.dt * float(entropy)}
+        log_probs = np.zeros(record.steps) if log_probs is None else log_probs.reshape(record.steps, -1).mean(axis=1)
+        return {"reward": float(record.returns(np.divide(recorder.rewards, record.dt), 0, log_probs))}
 
     def finish(self) -> None:
         """SAC and TD3 only gather data in their first round. If that was all, they still learn from it."""
@@ -242,7 +245,7 @@ class BaselineLearner:
 
     def state_dict(self) -> State:
         state = {"round": self._round, "timesteps": self.model.num_timesteps, "updates": self.model._n_updates}  # noqa: SLF001
-        state |= self._learnt_state()
+        state |= self._learnt_state() | {"unit": self._scale.unit}
         if self._off_policy:
             buffer = self.model.replay_buffer
             state["buffer"] = {name: getattr(buffer, name)[: buffer.size()] for name in _BUFFER}
@@ -261,8 +264,9 @@ class BaselineLearner:
             )
 
     def load_state_dict(self, state: State) -> None:
+        self._set_up(dataclasses.replace(self._scale, unit=state["unit"]))
         self._round, self.model.num_timesteps = state["round"], state["timesteps"]
-        self.model._n_updates = state.get("updates", 0)  # TD3 moves its actor at every second one  # noqa: SLF001
+        self.model._n_updates = state["updates"]  # TD3 moves its actor at every second one  # noqa: SLF001
         self._restore_learnt(state)
         if self._off_policy:
             buffer, rows = self.model.replay_buffer, len(state["buffer"]["rewards"])

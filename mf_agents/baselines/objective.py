@@ -9,8 +9,8 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from mf_agents.baselines.vec_env import CohortVecEnv
-from mf_envs.clipping import without_clipped_entropy
 from mf_envs.interface import Array
+from mf_envs.sampling.clipping import without_clipped_entropy
 
 
 class ActionUnits(VecEnvWrapper):
@@ -52,15 +52,15 @@ class EntropyBonus(BaseCallback):
 
 
 class Recorder(BaseCallback):
-    """Sums the discounted reward of a round, and keeps a few observations from which to measure the entropy."""
+    """Keeps each step's mean reward, and a few observations from which to measure the entropy."""
 
-    def __init__(self, normalize: VecNormalize, discount: float) -> None:
+    def __init__(self, normalize: VecNormalize) -> None:
         super().__init__()
-        self._normalize, self._discount = normalize, discount
-        self.reward = 0.0
+        self._normalize = normalize
+        self.rewards: list[float] = []
         self.observations: list[Array] = []
 
     def _on_step(self) -> bool:
-        self.reward += self._discount ** len(self.observations) * float(self._normalize.old_reward.mean())
+        self.rewards.append(float(self._normalize.old_reward.mean()))
         self.observations.append(np.asarray(self._normalize.old_obs)[:16])
         return True

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from mf_agents.common.settings import MAX_MINIBATCH, MAX_WIDTH
-from mf_envs.checks import MAX_AGENTS
+from mf_envs.arguments import MAX_AGENTS
 
 DEFAULT_BUDGETS = {"ppo": 10_000_000, "a2c": 10_000_000, "sac": 1_000_000, "td3": 1_000_000}
 _UNSPENT = 0.01  # the share of a budget that is no reason to change the number of agents
@@ -29,8 +29,6 @@ class OnPolicySettings:
     """The unit in which the networks measure actions, and the first policy's standard deviation. It is held between a
     400th and an eighth of the actions' range.
     """
-    action_unit: float = 0.0
-    """If above 0, it gives that unit as a share of the bound instead, and is not held."""
     gae_lambda: float = 0.9
     """How far advantages lean on whole returns (1), and not on the critic (0)."""
     minibatch: int = 256
@@ -40,8 +38,8 @@ class OnPolicySettings:
     clip_range: float = 0.28
     """How far PPO lets an action's probability move in a round, as a share of itself."""
 
-    may_be_zero: ClassVar = ("gae_lambda", "action_unit")
-    shares: ClassVar = ("gae_lambda", "action_unit")
+    may_be_zero: ClassVar = ("gae_lambda",)
+    shares: ClassVar = ("gae_lambda",)
     limits: ClassVar = _LIMITS | {"epochs": 10_000}
 
 
@@ -67,14 +65,12 @@ class OffPolicySettings:
     tau: float = 0.22
     """The share by which the target networks follow the learnt ones at each step."""
     action_scale: float = 1.1
-    action_unit: float = 0.0
     action_range: float = 1.0
     """The share of the way to each limit that the policy can reach."""
     action_noise: float = 0.1
     """TD3's exploration, in units of `action_scale`."""
 
-    may_be_zero: ClassVar = ("action_unit",)
-    shares: ClassVar = ("tau", "action_unit", "action_range", "action_noise")
+    shares: ClassVar = ("tau", "action_range", "action_noise")
     limits: ClassVar = _LIMITS
 
 
@@ -91,7 +87,6 @@ _GAME: dict[str, BaselineSettings] = {
         action_scale=2.9,
         gae_lambda=0.61,
         minibatch=1024,
-        clip_range=0.2,  # unread, but stored configs hold this value, and any other would draw a warning
     ),
     "sac": OffPolicySettings(),
     "td3": OffPolicySettings(

@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from mf_agents.common.environments import final_step
 from mf_agents.common.wrappers import Wrappers, is_vector, layers_of, public_record
-from mf_envs.checks import as_objective
+from mf_envs.arguments import as_objective
 from mf_envs.interface import Array
 
 Infos = list[dict[str, Any]]

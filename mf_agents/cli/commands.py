@@ -11,9 +11,11 @@ from mf_agents.cli.parser import UsageError
 from mf_agents.cli.values import parse_choice, parse_count, parse_names, parse_pairs, parse_value
 from mf_agents.experiments.scheduling import MAX_SEEDS, MAX_WORKERS
 from mf_agents.experiments.tables import Table, number
-from mf_envs.checks import as_choice, as_number, as_objective
+from mf_agents.runs.files import claim
+from mf_agents.runs.locks import locked
+from mf_envs.arguments import as_choice, as_number, as_objective
+from mf_envs.definition.problem import sequence_kind
 from mf_envs.interface import OBJECTIVES
-from mf_envs.problems.base import sequence_kind
 from mf_envs.registry import make_problem, problem_class, problem_ids, resolve_id, stored_id
 
 _CHOICES = ("env", "objective", "algo", "model", "estimator", "update", "preset")
@@ -68,7 +70,12 @@ def _check(options: Namespace) -> Output:
 def _solve(options: Namespace) -> Output:
     keywords, solutions = _keywords(options.env, options.set), {}
     failures: dict[str, str] = {}
-    for objective in [as_objective(options.objective)] if options.objective else OBJECTIVES:
+    objectives = [as_objective(options.objective)] if options.objective else OBJECTIVES
+    if options.out:
+        from mf_agents.experiments.solution_files import file_names, write_solution
+
+        claim((options.out / name for objective in objectives for name in file_names(objective)), options.overwrite)
+    for objective in objectives:
         try:
             solutions[objective] = mf_envs.solve(options.env, objective, **keywords)
         except mf_envs.NoSolutionError as error:
@@ -94,6 +101,11 @@ def _solve(options: Namespace) -> Output:
         rows.append(["the solver's error", *(number(error, 2) for error in errors)])
     notes = (*dict.fromkeys(note for found in solutions.values() for note in found.notes), *failures.values())
     text = Table(resolve_id(options.env), ["", *map(str.upper, solutions)], rows, notes).text()
+    if options.out:
+        with locked(options.out):
+            for solution in solutions.values():
+                write_solution(solution, options.out)
+        text += f"\n\nThe arrays and the flow are in {options.out}"
     if options.objective:
         return Output(next(iter(data.values())), text)
     return Output(data | {objective: {"error": message} for objective, message in failures.items()}, text)
@@ -102,6 +114,7 @@ def _solve(options: Namespace) -> Output:
 def _train(options: Namespace) -> Output:
     from mf_agents.agents.presets import own_settings
     from mf_agents.runs.config import RunConfig, read_toml
+    from mf_agents.runs.migrations import migrated_config
 
     flags = {name: getattr(options, name) for name in _CHOICES}
     flags |= {
@@ -111,7 +124,7 @@ def _train(options: Namespace) -> Output:
     flags = {name: value for name, value in flags.items() if value is not None}
     if options.resume and (flags or options.set or options.setting or options.config or options.out):
         raise UsageError("--resume goes on with the run's own configuration. Drop the id and the other choices.")
-    config = RunConfig.from_dict((read_toml(options.config) if options.config else {}) | flags)
+    config = RunConfig.from_dict((migrated_config(read_toml(options.config)) if options.config else {}) | flags)
     if not options.resume:
         if config.env is None:
             raise UsageError('Name an environment: mfq train ID, or env = "ID" in the file. mfq list shows the ids.')

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any, NoReturn
 
-from mf_envs.checks import unknown_name
+from mf_envs.arguments import unknown_name
 
 _ID = "a problem's id; MODULE:ID or FILE.py:ID imports that first"
 _OVERWRITE = "replace files that mfq did not write, or that were changed since"
@@ -56,7 +56,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     command("list", "List the problems and their keywords.", keywords=False)
 
-    add = command("check", "Look for slips in a problem, and say whether it has a ground truth.")
+    add = command("check", "Look for mistakes in a problem, and say whether a solver applies.")
     add("env", metavar="ID", help=_ID)
 
     add = command("train", "Train an agent into a run folder.")
@@ -86,11 +86,13 @@ def make_parser() -> argparse.ArgumentParser:
     add("--bound", action="store_true", help="also learn a best response, for a lower bound on exploitability")
     add("--timesteps", metavar="N", help="the budget of that best response")
 
-    add = command("solve", "Compute the true equilibrium and optimum.")
+    add = command("solve", "Compute the Nash equilibrium and the social optimum.")
     add("env", metavar="ID", help=_ID)
     add("--objective", help="mfg or mfc (default: both)")
+    add("--out", type=_path, metavar="DIR", help="write the arrays on a mesh as .npz, and the flow as CSV")
+    add("--overwrite", action="store_true", help=_OVERWRITE)
 
-    add = command("plot", "Draw a run's pictures into its folder, with the truth beside it.", keywords=False)
+    add = command("plot", "Draw a run's pictures into its folder, beside the reference solutions.", keywords=False)
     add("run", type=_path, metavar="DIR", help="the run's folder")
     add("--format", default="png", help="png (default), pdf or svg")
     add("--beside", type=_path, action="append", default=[], metavar="DIR", help="another run of the same problem")

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from mf_envs.checks import as_count, read_float
+from mf_envs.arguments import as_count, read_float
 
 
 def parse_value(name: str, text: str, is_point: bool = False) -> Any:

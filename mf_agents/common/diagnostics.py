@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mf_envs.interface import PublicRecord
+from mf_envs.definition.record import PublicRecord
 
 DISTRUST = "Do not trust this agent yet"
 _MOST_UNEXPLAINED = 0.05

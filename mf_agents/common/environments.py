@@ -13,9 +13,9 @@ from gymnasium.spaces import Box
 
 from mf_agents.common.action_units import ActionMap
 from mf_agents.common.errors import DivergenceError
-from mf_agents.common.learner import Task
+from mf_agents.common.learner import EnvSpaces
 from mf_agents.common.wrappers import Wrappers, ask_views, is_vector, public_record, space
-from mf_envs.checks import warn
+from mf_envs.arguments import warn
 from mf_envs.interface import Array, NotFiniteError
 
 _CHANGERS_OF_REWARDS = {"TransformReward", "ClipReward"}
@@ -64,7 +64,7 @@ class LockstepEnv:
             raise ValueError(f"{suspects} changes the actions. {_ACT_AS_IT_IS}")
         self.action_map, self.narrowed = action_map, not action_map.reaches(bounds.low, bounds.high)
         low, high = action_map.reach if self.narrowed else (bounds.low, bounds.high)
-        self.task = Task(self.public_record, shape[0] - 1, tuple(low.tolist()), tuple(high.tolist()))
+        self.task = EnvSpaces(self.public_record, shape[0] - 1, tuple(low.tolist()), tuple(high.tolist()))
         self._wrapped, self._step, self._told_of_rewards = bool(self.wrappers.names), 0, False
         self._is_monitored = "Monitor" in self.wrappers.names  # which may refuse a reset before an episode's end
         self._minds_rewards = True
@@ -72,7 +72,7 @@ class LockstepEnv:
         self.begin(ActionMap.unchanged(low, high))
 
     def begin(self, learner_map: ActionMap) -> None:
-        """Serve a learner that acts in these units. Those of a stored run may be a wrapper's."""
+        """Serve a learner that acts in these units."""
         self.task = dataclasses.replace(self.task, action_low=learner_map.low, action_high=learner_map.high)
         self.learner_map = learner_map
         self._converts = self.narrowed or learner_map != self.action_map
@@ -157,7 +157,7 @@ class LockstepEnv:
         return [None if any(x is None for x in rows) else np.concatenate(rows) for rows in zip(*steps, strict=True)]
 
     def _check_clock(self, observations: Array) -> None:
-        dt, shown = self.public_record.dt, float(observations[0, 0])
+        dt, shown = self.public_record.dt, float(self.public_record.split(observations[0])[0])
         if not abs(shown - self._step * dt) < dt / 4:
             raise ValueError(
                 f"{self.wrappers.suspects} changes the observations or skips steps: the time reads {shown:.4g} where "

@@ -10,13 +10,15 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from mf_agents.common.diagnostics import Diagnostics
-from mf_envs.interface import Array, PublicRecord
+from mf_envs.definition.coordinates import Coordinate, Finite, Periodic, Real, numbered
+from mf_envs.definition.record import PublicRecord
+from mf_envs.interface import Array
 
 State = dict[str, Any]  # nested dicts and lists of arrays, tensors and JSON's scalars
 
 
 @dataclass(frozen=True)
-class Task:
+class EnvSpaces:
     """The public record and the spaces."""
 
     record: PublicRecord
@@ -28,8 +30,24 @@ class Task:
     def action_dim(self) -> int:
         return len(self.action_low)
 
+    @property
+    def coordinates(self) -> tuple[Coordinate, ...]:
+        """The state's. An environment that is not ours may leave them out of its record."""
+        return self.record.state_coordinates or tuple(map(Real, numbered("state", self.state_dim)))
+
     def clip(self, actions: Array) -> Array:
         return actions.clip(np.array(self.action_low, actions.dtype), np.array(self.action_high, actions.dtype))
+
+    def to_state(self) -> State:
+        kinds = [[type(each).__name__, *vars(each).values()] for each in self.record.state_coordinates]
+        return vars(self) | {"record": vars(self.record) | {"state_coordinates": kinds, "action_coordinates": ()}}
+
+    @classmethod
+    def from_state(cls, state: State) -> "EnvSpaces":
+        kinds = {kind.__name__: kind for kind in (Real, Periodic, Finite)}
+        coordinates = tuple(kinds[kind](*fields) for kind, *fields in state["record"]["state_coordinates"])
+        record = PublicRecord(**state["record"] | {"state_coordinates": coordinates, "action_coordinates": ()})
+        return cls(record, state["state_dim"], tuple(state["action_low"]), tuple(state["action_high"]))
 
 
 class Learner(Protocol):
@@ -40,7 +58,7 @@ class Learner(Protocol):
         """Before a round, play at most `spare` transitions that train no policy. Return their number."""
 
     def learn_round(self, progress: float) -> dict[str, float]:
-        """Play and update once. `progress` runs from 0 towards 1 over the budget."""
+        """Round and update once. `progress` runs from 0 towards 1 over the budget."""
 
     def finish(self) -> None:
         """The budget is spent."""

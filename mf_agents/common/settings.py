@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mf_envs.checks import as_count, as_number, check_keywords, warn
+from mf_envs.arguments import as_count, as_number, check_keywords, warn
 
 Settings = TypeVar("Settings")
 MAX_MINIBATCH, MAX_WIDTH = 100_000_000, 4096

@@ -11,7 +11,8 @@ from gymnasium.spaces import Box
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorActionWrapper
 
 from mf_agents.common.action_units import ActionMap
-from mf_envs.interface import Array, PublicRecord
+from mf_envs.definition.record import PublicRecord
+from mf_envs.interface import Array
 
 _ADDED_BY_MAKE = ("PassiveEnvChecker", "OrderEnforcing")
 # They are checked like any other, and only left out when a message names the suspects.

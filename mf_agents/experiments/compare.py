@@ -14,22 +14,20 @@ from mf_agents.common.errors import RunError
 from mf_agents.experiments.data_files import have_changed
 from mf_agents.experiments.fingerprint import Fingerprint, fingerprint, same_code
 from mf_agents.experiments.report.files import FILES, write_report
-from mf_agents.experiments.report.panels import Outcome, Panel
+from mf_agents.experiments.report.results import TaskResults, TrialResult
 from mf_agents.experiments.scheduling import MAX_SEEDS, announced, run_jobs
 from mf_agents.experiments.tables import Table
 from mf_agents.experiments.trial import IDLE, Trial, find_algorithm, run_trial
 from mf_agents.runs.config import ALGORITHMS, MAX_TIMESTEPS
 from mf_agents.runs.files import claim, going_on_without, json_text, replacing
 from mf_agents.runs.locks import locked
-from mf_agents.runs.migrations import FORMAT
-from mf_envs.checks import MAX_EPISODES, as_choice, as_count, as_objective, warn
-from mf_envs.problems.keywords import plain
+from mf_agents.runs.migrations import FORMAT, migrated_trial
+from mf_envs.arguments import MAX_EPISODES, as_choice, as_count, as_objective, warn
+from mf_envs.definition.keywords import plain
 from mf_envs.registry import make_problem, resolve_id
 from mf_envs.user_code import portable_name
 
 _OTHER_CODE = "Its worker ran another version of your code. Give every worker today's files, restart it, and run again."
-_EARLIER = "An earlier release's {} made this stored result. For today's, use a new --out."
-_EARLIER_PLANNERS_COHORT = 4
 
 
 @dataclass(frozen=True)
@@ -49,15 +47,15 @@ def compare(
     plan: Comparison, out: Path, workers: int | None = None, scheduler: str | None = None, overwrite: bool = False
 ) -> tuple[list[Table], list[dict[str, Any]]]:
     """Run what `out` lacks, and write the tables and the report. Return the tables and the tidy rows."""
-    panels = _trials(plan)
+    tasks = _trials(plan)
     with locked(out):
         claim((out / name for name in FILES), overwrite)
         (out / "trials").mkdir(exist_ok=True)
-        trials = {trial.name: trial for group in panels.values() for trial in group}
+        trials = {trial.name: trial for group in tasks.values() for trial in group}
         current = functools.cache(lambda env, algo: fingerprint(env, plan.parameters, algo))
         results = _still_valid(trials, out / "trials", current)
         # Solving first leaves the solutions in the cache, where the workers find them.
-        truths = {key: _truth(*key, plan.parameters) for key in panels}
+        truths = {key: _truth(*key, plan.parameters) for key in tasks}
         missing = [trial for name, trial in trials.items() if name not in results]
         for trial, result in announced(run_jobs(run_trial, missing, workers, scheduler), len(missing), str):
             if isinstance(result, BaseException):
@@ -71,8 +69,8 @@ def compare(
         _refuse_mixtures(trials, results)
         return write_report(
             [
-                Panel(*key, [Outcome(t.algo, t.seed, results[t.name]) for t in group], *truths[key])
-                for key, group in panels.items()
+                TaskResults(*key, [TrialResult(t.algo, t.seed, results[t.name]) for t in group], *truths[key])
+                for key, group in tasks.items()
             ],
             out,
             plan.command,
@@ -87,7 +85,7 @@ def _trials(plan: Comparison) -> dict[tuple[str, str], list[Trial]]:
     seeds = as_count("seeds", plan.seeds, maximum=MAX_SEEDS)
     timesteps = as_count("timesteps", plan.timesteps, maximum=MAX_TIMESTEPS)
     episodes = None if plan.episodes is None else as_count("episodes", plan.episodes, minimum=64, maximum=MAX_EPISODES)
-    panels = {}
+    tasks = {}
     for written in plan.envs:
         env, module = resolve_id(written), written.rpartition(":")[0]
         problem = make_problem(env, **plan.parameters)
@@ -99,8 +97,8 @@ def _trials(plan: Comparison) -> dict[tuple[str, str], list[Trial]]:
                 for algo in dict.fromkeys(algos)
                 for seed in range(seeds)
             ]
-            panels[env, str(objective)] = [*group, Trial(env, "mfg", IDLE, 0, 0, *shared)]
-    return panels
+            tasks[env, str(objective)] = [*group, Trial(env, "mfg", IDLE, 0, 0, *shared)]
+    return tasks
 
 
 def _still_valid(
@@ -112,12 +110,7 @@ def _still_valid(
         if not (stored := _stored(path := folder / f"{name}.json")):
             continue
         if _is_current(stored, current(trial.env, trial.algo)):
-            results[name] = stored
-            if trial.algo in ALGORITHMS and int(stored["format"]) == 1:
-                maker = "q-learner" if trial.algo == "q" else "settings"
-                stored["notes"] = [*stored.get("notes", ()), _EARLIER.format(maker)]
-                if trial.algo != "q" and trial.objective == "mfc":
-                    stored["planners_cohort"] = _EARLIER_PLANNERS_COHORT
+            results[name] = migrated_trial(stored, trial.algo, trial.objective)
         else:
             outdated += 1
             (folder / "outdated").mkdir(exist_ok=True)

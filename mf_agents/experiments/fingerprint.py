@@ -3,8 +3,8 @@
 import functools
 from typing import Any
 
-from mf_envs.problems.identity import identify, is_built_in
-from mf_envs.problems.probing import same_behaviour
+from mf_envs.checking.identity import identify, same_behaviour
+from mf_envs.definition.problem import is_built_in
 from mf_envs.registry import make_problem
 from mf_envs.user_code import import_user_module, source_digest
 

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from mf_envs.checks import import_extra, warn
+from mf_envs.arguments import import_extra, warn
 
 MAX_WORKERS, MAX_SEEDS = 4096, 10_000
 _PATIENCE = 0.25  # seconds between looks at a cluster

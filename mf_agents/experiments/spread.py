@@ -4,6 +4,8 @@ import math
 import statistics
 from collections.abc import Iterable, Sequence
 
+from scipy.stats import binom
+
 _MOST_DECIMALS = 6
 
 
@@ -48,9 +50,4 @@ def fixed(value: float, decimals: int) -> str:
 
 def _outside_interval(count: int) -> int:
     """How many values at each end a 95% interval for the median leaves out, by the sign test."""
-    skipped, ways, tail = 0, count, 1 + count
-    while 40 * tail <= 2**count:
-        skipped += 1
-        ways = ways * (count - skipped) // (skipped + 1)
-        tail += ways
-    return skipped
+    return max(int(binom.ppf(0.025, count, 0.5)) - 1, 0)

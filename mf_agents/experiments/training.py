@@ -17,9 +17,9 @@ from mf_agents.pictures.files import save_curves
 from mf_agents.runs.config import RunConfig
 from mf_agents.runs.folder import TENSORBOARD, RunFolder
 from mf_agents.runs.locks import locked
-from mf_envs.checks import import_extra
+from mf_envs.arguments import import_extra
 from mf_envs.registry import make_problem
-from mf_envs.truth.quadratic.portfolio import PortfolioTruth
+from mf_envs.solvers.quadratic.portfolio import PortfolioSolution
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +98,7 @@ def _finish(agent: Agent, folder: RunFolder, options: Options) -> dict[str, Any]
 def _conclude(agent: Agent, folder: RunFolder, options: Options) -> dict[str, Any]:
     result = agent.run_record().result
     if "parameters" in result and agent.config.env == PORTFOLIO:
-        result |= PortfolioTruth(agent.config.parameters).compare(result["parameters"])
+        result |= PortfolioSolution(agent.config.parameters).compare(result["parameters"])
     elif options.score:
         result["score"] = dataclasses.asdict(agent.evaluate())
     folder.write_result(result)

@@ -20,7 +20,7 @@ from mf_agents.experiments.scheduling import warnings_as_notes
 from mf_agents.runs.config import RunConfig
 from mf_agents.runs.folder import library_versions
 from mf_envs.registry import make_problem
-from mf_envs.truth.scoring import NO_DENSITY
+from mf_envs.scoring.score import NO_DENSITY
 from mf_envs.user_code import import_user_module
 
 IDLE = "do nothing"

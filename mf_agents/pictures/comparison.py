@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from mf_envs.interface import Array
-from mf_envs.rendering.panel import plain
+from mf_envs.rendering.axes import plain
 
 COSTS = ("transitions", "seconds")
 

@@ -1,5 +1,6 @@
 """An agent's pictures, as files in its folder."""
 
+import contextlib
 import io
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,10 +11,10 @@ from matplotlib.figure import Figure
 
 from mf_agents.pictures.density import density_figure
 from mf_agents.pictures.learning import has_parameters, learning_figure, plot_parameters
+from mf_agents.pictures.lineup import Lineup
+from mf_agents.pictures.maps import policy_figure, value_figure
 from mf_agents.pictures.paths import paths_figure
-from mf_agents.pictures.policy import policy_figure
 from mf_agents.pictures.rewards import reward_parts_figure
-from mf_agents.pictures.scene import Scene
 from mf_agents.pictures.views import Choice, Coordinates
 from mf_agents.runs.files import claim, write_bytes
 from mf_agents.runs.folder import FIGURES, RunFolder
@@ -21,21 +22,21 @@ from mf_agents.runs.folder import FIGURES, RunFolder
 if TYPE_CHECKING:
     from mf_agents.agents.base import Agent
 
-PARAMETERS, DIAGNOSTICS, REWARD_PARTS, PATHS, DENSITY, POLICY = FIGURES
+PARAMETERS, DIAGNOSTICS, REWARD_PARTS, PATHS, DENSITY, POLICY, VALUE = FIGURES
 _FOR_PRINT: Any = {"pdf.fonttype": 42}  # journals refuse the default, Type 3
 
 
 def save_curves(agent: "Agent", folder: RunFolder) -> list[Path]:
     """The pictures that need no solver and no play."""
-    scene = Scene([agent], truth=False) if agent.config.env else None
-    return _save(_curves([agent], scene), folder, "png")
+    lineup = Lineup([agent], truth=False) if agent.config.env else None
+    return _save(_curves([agent], lineup), folder, "png")
 
 
 def save_papers(agent: "Agent", folder: RunFolder) -> list[Path]:
     """Those that the paper has."""
-    scene = Scene([agent], truth=True)
-    played = {PATHS: paths_figure(scene), REWARD_PARTS: reward_parts_figure(scene)}
-    return _save(_curves([agent], scene) | played, folder, "png")
+    lineup = Lineup([agent], truth=True)
+    played = {PATHS: paths_figure(lineup), REWARD_PARTS: reward_parts_figure(lineup)}
+    return _save(_curves([agent], lineup) | played, folder, "png")
 
 
 def save_all(
@@ -53,21 +54,23 @@ def save_all(
     claim((folder.path / f"{name}.{file_format}" for name in (names if has_problem else [DIAGNOSTICS])), overwrite)
     if not has_problem:
         return _save(_curves(agents, None), folder, file_format)
-    scene = Scene(agents, truth=True)
+    lineup = Lineup(agents, truth=True)
     played = {
-        POLICY: policy_figure(scene, coordinates, action, times),
-        DENSITY: density_figure(scene, coordinates, times),
-        PATHS: paths_figure(scene, coordinates, action),
-        REWARD_PARTS: reward_parts_figure(scene),
+        POLICY: policy_figure(lineup, coordinates, action, times),
+        DENSITY: density_figure(lineup, coordinates, times),
+        PATHS: paths_figure(lineup, coordinates, action),
+        REWARD_PARTS: reward_parts_figure(lineup),
     }
-    return _save(_curves(agents, scene) | played, folder, file_format)
+    with contextlib.suppress(ValueError):  # a baseline has none, nor has a planner that has not learnt
+        played[VALUE] = value_figure(lineup, coordinates, times)
+    return _save(_curves(agents, lineup) | played, folder, file_format)
 
 
-def _curves(agents: list["Agent"], scene: Scene | None) -> dict[str, Figure]:
+def _curves(agents: list["Agent"], lineup: Lineup | None) -> dict[str, Figure]:
     if not agents[0].history:
         return {}
-    figures = {DIAGNOSTICS: learning_figure(agents, scene)}
-    return figures | ({PARAMETERS: plot_parameters(agents[0])} if scene and has_parameters(agents[0], scene) else {})
+    figures = {DIAGNOSTICS: learning_figure(agents, lineup)}
+    return figures | ({PARAMETERS: plot_parameters(agents[0])} if lineup and has_parameters(agents[0], lineup) else {})
 
 
 def _save(figures: dict[str, Figure], folder: RunFolder, file_format: str) -> list[Path]:

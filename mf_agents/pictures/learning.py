@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogFormatter, MaxNLocator
 
-from mf_agents.pictures.scene import COLOURS, Scene, agents_label, distinct, is_agent
+from mf_agents.pictures.lineup import COLOURS, Lineup, agents_label, distinct, is_agent
 from mf_agents.pictures.sheet import PANEL_HEIGHT, PANEL_WIDTH, add_legend, new_sheet, title_of
 from mf_envs.interface import Array
 from mf_envs.problems.portfolio import MeanVariancePortfolio
-from mf_envs.rendering.panel import COLOUR
-from mf_envs.truth.quadratic.portfolio import NAMES, PortfolioTruth
+from mf_envs.rendering.axes import COLOUR
+from mf_envs.solvers.quadratic.portfolio import NAMES, PortfolioSolution
 
 if TYPE_CHECKING:
     from mf_agents.agents.base import Agent
@@ -29,21 +29,21 @@ def plot_learning(*agents: "Agent", truth: bool = True) -> Figure:
 
     Args:
         agents: Any that have learnt, all on one problem. A solution has no such curve.
-        truth: Whether to mark the rewards of the true game and the true planner, where they are known.
+        truth: Whether to mark the reference solutions' rewards, where they are known.
     """
     for agent in agents:
         _check_has_learnt(agent)
     is_known = all(agent.config.env for agent in agents)
-    return learning_figure(list(agents), Scene(agents, truth) if is_known else None)
+    return learning_figure(list(agents), Lineup(agents, truth) if is_known else None)
 
 
-def learning_figure(agents: list["Agent"], scene: Scene | None) -> Figure:
+def learning_figure(agents: list["Agent"], lineup: Lineup | None) -> Figure:
     histories = [agent.history for agent in agents]
     names = [name for name in _CURVES if name == "reward" or any(_curve(history, name).size for history in histories)]
-    title = title_of(scene.env_id, scene.problem, "training") if scene else ["Training"]
+    title = title_of(lineup.env_id, lineup.problem, "training") if lineup else ["Training"]
     notes = [
         "A round's reward is that of the few agents that played it, as they explored.",
-        *(scene.notes if scene else ()),
+        *(lineup.notes if lineup else ()),
     ]
     figure, (part,) = new_sheet(title, 1.2 * PANEL_WIDTH * len(names), [PANEL_HEIGHT + 0.6], notes)
     row = part.subplots(1, len(names), squeeze=False)[0]
@@ -54,7 +54,7 @@ def learning_figure(agents: list["Agent"], scene: Scene | None) -> Figure:
             axes.plot(*curve, color=colour, linewidth=1, marker="." if len(history) < 20 else None, label=label)
             if (validated := _curve(history, f"validation_{name}")).size:
                 axes.plot(*validated, "o", color=colour, markersize=4, markerfacecolor="white", label="Validation")
-        for member in scene.members if scene else ():
+        for member in lineup.members if lineup else ():
             known = member.solution and ({"reward": member.solution.reward} | member.solution.statistics).get(name)
             if known is not None:
                 axes.axhline(known, linewidth=1, label=member.label, **member.style)
@@ -76,13 +76,13 @@ def plot_parameters(agent: "Agent") -> Figure:
     from mf_agents.q_learning.models.portfolio import START_PSI, START_THETA
 
     _check_has_learnt(agent)
-    scene, history = Scene([agent], truth=False), [row for row in agent.history if NAMES[0] in row]
-    if not has_parameters(agent, scene):
+    lineup, history = Lineup([agent], truth=False), [row for row in agent.history if NAMES[0] in row]
+    if not has_parameters(agent, lineup):
         raise ValueError("Only the portfolio's closed form has true parameters. Draw this agent with plot_learning.")
-    truth = PortfolioTruth(agent.config.parameters)
+    truth = PortfolioSolution(agent.config.parameters)
     rounds = np.array([0, *(row["round"] for row in history)])
     paths = np.array([START_THETA + START_PSI, *([row[name] for name in NAMES] for row in history)])
-    title = title_of(scene.env_id, scene.problem, "the closed form's parameters")
+    title = title_of(lineup.env_id, lineup.problem, "the closed form's parameters")
     notes = ["Dotted lines are the true values, in continuous time."]
     figure, (part,) = new_sheet(title, 3.5 * PANEL_WIDTH, [PANEL_HEIGHT + 0.6], notes)
     theta, psi, rmse = part.subplots(1, 3)
@@ -103,8 +103,8 @@ def plot_parameters(agent: "Agent") -> Figure:
     return figure
 
 
-def has_parameters(agent: "Agent", scene: Scene) -> bool:
-    return agent.config.model == "closed-form" and type(scene.problem) is MeanVariancePortfolio
+def has_parameters(agent: "Agent", lineup: Lineup) -> bool:
+    return agent.config.model == "closed-form" and type(lineup.problem) is MeanVariancePortfolio
 
 
 def _check_has_learnt(agent: Any) -> None:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mf_agents.pictures.scene import Drawable, Member, Scene
+from mf_agents.pictures.lineup import Drawable, Lineup, Member
 from mf_agents.pictures.sheet import PANEL_HEIGHT, Grid, add_legend, draw_spread, new_sheet, title_of
 from mf_agents.pictures.views import Choice, Coordinates, Facet, chosen_action, chosen_scales
 from mf_envs.interface import Array
-from mf_envs.rendering.panel import plain
+from mf_envs.rendering.axes import plain
 from mf_envs.rendering.scales import Scale, time_scale
 
 _PATHS, _PATHS_ON_A_CIRCLE = 30, 8
@@ -25,24 +25,24 @@ def plot_paths(
         subjects: Agents, solutions or `Subject`s, all of one problem.
         coordinates: One or two of the state's, by name or by number from 0. By default, the first two that vary.
         action: One of the action's coordinates. By default, the first.
-        truth: Whether to add the true game and the true planner, where they are known.
+        truth: Whether to add the reference solutions, where they are known.
     """
-    return paths_figure(Scene(subjects, truth), coordinates, action)
+    return paths_figure(Lineup(subjects, truth), coordinates, action)
 
 
-def paths_figure(scene: Scene, coordinates: Coordinates = None, action: Choice | None = None) -> Figure:
-    index, name = chosen_action(scene, action)
-    scales = chosen_scales(scene, coordinates)
+def paths_figure(lineup: Lineup, coordinates: Coordinates = None, action: Choice | None = None) -> Figure:
+    index, name = chosen_action(lineup, action)
+    scales = chosen_scales(lineup, coordinates)
     in_plane = len(scales) == 2 and not scales[1].is_regime
-    grid = Grid(scene, [Facet(scales[0], scales[1]) if in_plane else Facet(time_scale(scene.problem), scales[0])])
-    scales = [scales[0], *(scale for scale in scales[1:] if not scale.is_regime or _moves(scene, scale))]
+    grid = Grid(lineup, [Facet(scales[0], scales[1]) if in_plane else Facet(time_scale(lineup.problem), scales[0])])
+    scales = [scales[0], *(scale for scale in scales[1:] if not scale.is_regime or _moves(lineup, scale))]
     circles = [scale.is_circle for scale in scales]
     has_mean_path = in_plane and not any(circles)
     notes = ["Thick lines are the mean path."] * has_mean_path + ["Bands span one standard deviation each way."]
     notes += ["Order is 0 when agents are spread round the circle, and 1 when they coincide."] * any(circles)
-    title = title_of(scene.env_id, scene.problem, "sample paths, and the population's means")
+    title = title_of(lineup.env_id, lineup.problem, "sample paths, and the population's means")
     width = max(grid.width, 3 * (len(scales) + 1))
-    figure, (top, bottom) = new_sheet(title, width, [grid.height, PANEL_HEIGHT], notes + scene.notes)
+    figure, (top, bottom) = new_sheet(title, width, [grid.height, PANEL_HEIGHT], notes + lineup.notes)
 
     for member, _, panel in grid.panels(top):
         observations, count = member.sample.observations, _PATHS_ON_A_CIRCLE if panel.is_round else _PATHS
@@ -54,19 +54,19 @@ def paths_figure(scene: Scene, coordinates: Coordinates = None, action: Choice |
         panel.mark_landmarks()
 
     row = bottom.subplots(1, len(scales) + 1)
-    for member in scene.members:
+    for member in lineup.members:
         for axes, scale in zip(row, scales, strict=False):
             _draw_state(axes, member, scale)
         _draw_band(row[-1], member, member.sample.times[:-1], member.sample.actions[..., index])
     row[-1].set_ylabel(plain(name, 22))
     for axes in row:
-        axes.set(xlabel="time", xlim=(0, scene.problem.horizon))
+        axes.set(xlabel="time", xlim=(0, lineup.problem.horizon))
     add_legend(bottom, row[-1])
     return figure
 
 
-def _moves(scene: Scene, scale: Scale) -> bool:
-    means = [member.sample.observations[..., scale.column].mean(axis=1) for member in scene.members]
+def _moves(lineup: Lineup, scale: Scale) -> bool:
+    means = [member.sample.observations[..., scale.column].mean(axis=1) for member in lineup.members]
     return bool(np.ptp(means) > _STILL * np.ptp(scale.values))
 
 

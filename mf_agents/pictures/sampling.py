@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mf_envs.checks import as_finite_array
+from mf_envs.arguments import as_finite_array
+from mf_envs.black_box import cohorts_of
+from mf_envs.definition.layout import layout_of
+from mf_envs.definition.problem import Problem
+from mf_envs.definition.record import PublicRecord
 from mf_envs.interface import Array, PolicyLike, spawn_rng
-from mf_envs.problems.base import Problem
-from mf_envs.problems.layout import limits_of
-from mf_envs.simulator import OwnCohort, Simulator, draw_actions
-from mf_envs.truth.draws import QuantileGenerator
+from mf_envs.sampling.draws import QuantileGenerator
+from mf_envs.simulator import draw_actions
 
 COHORTS, COHORT_SIZE = 8, 1024
-_MOST_TIMES, _MOST_NUMBERS = 100, 20_000_000
+_MOST_TIMES, _MOST_NUMBERS, _MOST_EPISODES = 100, 20_000_000, 256
 DRAWS = 64  # at each point
 
 
@@ -23,22 +25,28 @@ class Sample(NamedTuple):
     observations: Array
     actions: Array
 
+    @property
+    def states(self) -> Array:
+        return PublicRecord.split(self.observations)[1]
+
 
 def sample_population(problem: Problem, policy: PolicyLike) -> Sample:
     """Every policy meets the same noise, so two pictures differ by their policies alone."""
     kept = np.unique(np.linspace(0, problem.steps, _MOST_TIMES + 1).round().astype(int))
     affordable = _MOST_NUMBERS // (len(kept) * (problem.state_dim + problem.action_dim))
     size = min(max(affordable, 64), COHORT_SIZE)
-    simulator = Simulator(problem, size * int(np.clip(affordable // size, 1, COHORTS)), OwnCohort(size), add=None)
-    simulator.reset(spawn_rng(0, "picture"))
-    rng, observations, actions = spawn_rng(0, "picture's policy"), [], []
-    for step in range(problem.steps):
-        seen = simulator.observations()
-        outcome, _ = simulator.play(policy, rng)
-        if step in kept:
-            observations.append(seen)
-            actions.append(outcome.actions.astype(np.float32))
-    return Sample(kept * problem.dt, np.stack([*observations, simulator.observations()]), np.stack(actions))
+    count = size * int(np.clip(affordable // size, 1, COHORTS))
+    simulator, rngs = (
+        cohorts_of(problem, count, size, False),
+        (spawn_rng(0, "picture's policy"), spawn_rng(0, "picture")),
+    )
+    states, actions = [], []
+    for _ in range(min(-(-count // simulator.count), _MOST_EPISODES)):  # a user's own simulator has fewer agents
+        steps = [step for index, step in enumerate(simulator.episode(policy, *rngs)) if index in kept]
+        states.append([*(step.states for step in steps), simulator.states])
+        actions.append([step.actions for step in steps])
+    times = kept * problem.dt
+    return Sample(times, PublicRecord.observe(times[:, None], np.hstack(states)), np.hstack(actions).astype(np.float32))
 
 
 class _EvenDraws(QuantileGenerator):
@@ -58,4 +66,4 @@ def sample_actions(problem: Problem, policy: PolicyLike, observations: Array) ->
     count = len(observations) * DRAWS
     drawn, _ = draw_actions(policy, observations.astype(np.float32).repeat(DRAWS, axis=0), _EvenDraws(0))
     actions = as_finite_array("The action", drawn, (count, problem.action_dim))
-    return actions.clip(*limits_of(problem)).reshape(len(observations), DRAWS, -1)
+    return actions.clip(*layout_of(problem).limits).reshape(len(observations), DRAWS, -1)

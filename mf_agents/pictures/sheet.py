@@ -11,12 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
-from mf_agents.pictures.scene import Member, Scene
+from mf_agents.pictures.lineup import Lineup, Member
 from mf_agents.pictures.views import Facet
+from mf_envs.black_box import BlackBox
+from mf_envs.definition import keywords
+from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array
-from mf_envs.problems import keywords
-from mf_envs.problems.base import Problem
-from mf_envs.rendering.panel import Panel, plain
+from mf_envs.rendering.axes import StateAxes, plain
 
 PANEL_WIDTH, PANEL_HEIGHT = 3.2, 2.8  # inches
 _LETTERS_AN_INCH = 10  # of a title
@@ -45,10 +46,11 @@ def title_of(env_id: str, problem: Problem, what: str) -> list[str]:
     """A second line has the keywords that differ from the class's own, if they are short."""
     defaults = {field.name: keywords.plain(field.default) for field in dataclasses.fields(problem)}
     values = {name: keywords.plain(value) for name, value in keywords.storable_keywords(problem).items()}
+    shown = () if isinstance(problem, BlackBox) else values
     changed = [
         f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
         for name, value in values.items()
-        if len(str(value)) < 30 and repr(value) != repr(defaults[name]) and value != defaults[name]
+        if name in shown and len(str(value)) < 30 and repr(value) != repr(defaults[name]) and value != defaults[name]
     ]
     return [f"{env_id}: {what}", *([", ".join(changed)] if changed else [])]
 
@@ -75,7 +77,7 @@ def add_legend(part: Any, axes: Any) -> None:
 
 
 def draw_spread(axes: Any, member: Member, places: Array, means: Array, sides: Sequence[Array]) -> None:
-    """A mean, with a band round it. A truth's band is only outlined, so that what was learnt shows through."""
+    """A mean, with a band round it. A solution's band is only outlined, so that what was learnt shows through."""
     axes.plot(places, means, label=plain(member.label), marker="o" if len(places) < 5 else None, **member.style)
     if member.solution:
         axes.plot(places, np.transpose(sides), linewidth=0.6, **member.style)
@@ -86,8 +88,8 @@ def draw_spread(axes: Any, member: Member, places: Array, means: Array, sides: S
 class Grid:
     """A panel for each member and facet, with the members side by side wherever they fit."""
 
-    def __init__(self, scene: Scene, facets: list[Facet]) -> None:
-        self._scene, self._facets, members = scene, facets, len(scene.members)
+    def __init__(self, lineup: Lineup, facets: list[Facet]) -> None:
+        self._scene, self._facets, members = lineup, facets, len(lineup.members)
         self._row_a_member = len(facets) > 1 and not facets[0].across.is_time
         if self._row_a_member:
             self._shape = members, len(facets)
@@ -106,7 +108,7 @@ class Grid:
             return [drawn]
         return [drawn[column :: self._shape[1]] for column in range(self._shape[1])]
 
-    def add_colour_bar(self, part: Any, mesh: Any, panels: list[Panel], label: str, extend: str) -> None:
+    def add_colour_bar(self, part: Any, mesh: Any, panels: list[StateAxes], label: str, extend: str) -> None:
         place = {"location": "bottom", "aspect": 14, "pad": 0.02} if self._row_a_member else {"aspect": 7 * self.height}
         ticks = MaxNLocator(2 if self._row_a_member else 5, steps=[1, 2, 5, 10], min_n_ticks=2)
         part.colorbar(
@@ -119,15 +121,15 @@ class Grid:
             **place,
         )
 
-    def panels(self, part: Any) -> Iterator[tuple[Member, Facet, Panel]]:
-        scene, (rows, columns) = self._scene, self._shape
-        pairs = [(member, facet) for facet in self._facets for member in scene.members]
+    def panels(self, part: Any) -> Iterator[tuple[Member, Facet, StateAxes]]:
+        lineup, (rows, columns) = self._scene, self._shape
+        pairs = [(member, facet) for facet in self._facets for member in lineup.members]
         if self._row_a_member:
-            pairs = [(member, facet) for member in scene.members for facet in self._facets]
+            pairs = [(member, facet) for member in lineup.members for facet in self._facets]
         places, letters = part.add_gridspec(rows, columns), int(1.15 * _LETTERS_AN_INCH * (self.width - 1) / columns)
         in_one_line = all(len(member.label) + len(facet.label) + 2 <= letters for member, facet in pairs)
         for index, (member, facet) in enumerate(pairs):
-            panel = Panel(part, places[index], scene.problem, facet.across, facet.up)
+            panel = StateAxes(part, places[index], lineup.problem, facet.across, facet.up)
             words = [plain(text, letters) for text in (member.label, facet.label) if text]
             panel.axes.set_title((", " if in_one_line else "\n").join(words), fontsize=10)
             if not panel.is_round:  # all have the same scales, so the outer panels name them

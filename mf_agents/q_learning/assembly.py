@@ -4,19 +4,22 @@ from typing import Any
 
 import torch
 
-from mf_agents.common.learner import Task
+from mf_agents.common.learner import EnvSpaces
 from mf_agents.q_learning import estimators
-from mf_agents.q_learning.loop import QLearner, Schedule
+from mf_agents.q_learning.keeping import Keeper
+from mf_agents.q_learning.learner import QLearner
+from mf_agents.q_learning.loop import QLoop
 from mf_agents.q_learning.models.base import LoopModel, UsersModel
 from mf_agents.q_learning.models.low_rank import REWARD_SCALE, Landscape, LowRankModel
 from mf_agents.q_learning.models.neural.model import NeuralModel
 from mf_agents.q_learning.models.portfolio import PaperPortfolioModel, PortfolioModel
+from mf_agents.q_learning.population import EstimatedPopulation
 from mf_agents.q_learning.settings import Parts, QSettings
 from mf_agents.q_learning.updates.base import Update
 from mf_agents.q_learning.updates.minibatch import MinibatchAdam
 from mf_agents.q_learning.updates.newton import Newton
 from mf_agents.q_learning.updates.stochastic import AdamApproximation, Rates, StochasticApproximation
-from mf_envs.checks import check_storage
+from mf_envs.arguments import check_storage
 from mf_envs.interface import Objective, spawn_rng
 
 # The paper's rates for (theta, psi), as multiples of learning_rate = 0.01.
@@ -26,7 +29,7 @@ _MAX_STEP = 0.25
 _NUMBERS_A_PAIR = 400  # of coordinates
 
 
-def check_size(task: Task, parts: Parts, settings: QSettings, policies: int) -> None:
+def check_size(task: EnvSpaces, parts: Parts, settings: QSettings, policies: int) -> None:
     """Refuse networks or an estimate that would not fit, before any of it is allocated."""
     if parts.model == "neural":  # the optimiser keeps square matrices for each layer, and the step model keeps rows
         coordinates = task.state_dim + task.action_dim
@@ -41,22 +44,20 @@ def check_size(task: Task, parts: Parts, settings: QSettings, policies: int) -> 
         check_storage("The estimate", numbers, "Lower particles, batch_period, test_policies or steps.")
 
 
-def build_learner(task: Task, objective: Objective, parts: Parts, settings: QSettings, seed: int) -> QLearner:
+def build_learner(task: EnvSpaces, objective: Objective, parts: Parts, settings: QSettings, seed: int) -> QLearner:
     if parts.estimator == "cohort" and task.record.cohort_size == 1:
         raise ValueError(
             "The cohort estimator needs agents side by side. Use gym.make_vec with cohort_size of 2 or more, or "
             "estimator='running-particles'."
         )
     model = _model(task, objective, parts, settings, seed)
-    cohorts = settings.test_policies if task.record.cohort_size > 1 else 1
-    schedule = Schedule(
-        settings.test_policies * settings.cohort_size, cohorts, settings.min_rounds, settings.validate_every
-    )
+    population = EstimatedPopulation(task, _estimator(parts.estimator, settings))
     update = _update(task, model, parts, settings, seed)
-    return QLearner(task, model, _estimator(parts.estimator, settings), update, schedule, seed)
+    keeper = Keeper(model, population, update.slow_down if isinstance(update, MinibatchAdam) else None)
+    return QLearner(QLoop(task, model, population, update, keeper, spawn_rng(seed, "agent")), settings)
 
 
-def _model(task: Task, objective: Objective, parts: Parts, settings: QSettings, seed: int) -> LoopModel:
+def _model(task: EnvSpaces, objective: Objective, parts: Parts, settings: QSettings, seed: int) -> LoopModel:
     generator = torch.Generator().manual_seed(int(spawn_rng(seed, "weights").integers(2**63)))
     if parts.model == "neural":
         return NeuralModel(task, objective, settings.width, settings.control_variate, generator)
@@ -90,7 +91,7 @@ def _estimator(estimator: Any, settings: QSettings) -> estimators.Estimator:
     return built_in[estimator]
 
 
-def _update(task: Task, model: LoopModel, parts: Parts, settings: QSettings, seed: int) -> Update:
+def _update(task: EnvSpaces, model: LoopModel, parts: Parts, settings: QSettings, seed: int) -> Update:
     rate = settings.learning_rate
     if not isinstance(parts.update, str):
         if not hasattr(parts.update, "step") or isinstance(parts.update, type):

@@ -4,11 +4,11 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mf_envs.interface import Array, PublicRecord
+from mf_envs.definition.record import PublicRecord
+from mf_envs.interface import Array
 
 
 class Episodes(NamedTuple):
@@ -22,9 +22,7 @@ class Episodes(NamedTuple):
 
     def returns(self, record: PublicRecord) -> Array:
         """`[M, n]`: what each agent earned, with its entropy."""
-        discounts = record.discount ** np.arange(record.steps + 1)
-        rates = self.reward_rates - record.temperature * self.log_probs
-        return np.tensordot(discounts[:-1] * record.dt, rates, 1) + discounts[-1] * self.terminal_rewards
+        return record.returns(self.reward_rates, self.terminal_rewards, self.log_probs)
 
 
 class Estimate(NamedTuple):
@@ -38,7 +36,7 @@ class Estimate(NamedTuple):
     """Whether particle i is agent i itself, which is then left out of its own population."""
 
 
-class Play(NamedTuple):
+class Round(NamedTuple):
     """A round's episodes and test policies, with the estimate of the population after it and before it."""
 
     episodes: Episodes

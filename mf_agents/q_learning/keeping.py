@@ -1,12 +1,21 @@
-"""Which parameters the loop keeps: the last good ones, the mean of the last ones, and a planner's best."""
+"""Which weights an agent goes on from, and which it ends with."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
-from torch import Tensor
+from scipy.stats import trim_mean
 
+from mf_agents.common.errors import DivergenceError
 from mf_agents.common.learner import State
-from mf_agents.common.means import trimmed_mean
-from mf_envs.interface import Array, PublicRecord
+from mf_agents.q_learning.data import Estimate
+from mf_agents.q_learning.models.base import LoopModel
+from mf_agents.q_learning.population import EstimatedPopulation
+from mf_agents.q_learning.updates.base import assign, flatten
+from mf_envs.interface import Array
 
 # Falls below the recent level, in spreads of the agents' returns.
 _SLIGHT, _FAR = 0.5, 2.0
@@ -16,8 +25,10 @@ _TRIMMED = 0.03  # a few agents that stray are something to learn from, and no r
 _MOST_FAILURES = 6
 _RELAPSE, _SPACING = 10, 5  # rounds: after an undoing, and between the earlier parameters that are kept
 _CLEAR_LOSS, _FEWEST_LATE = 3.0, 3  # in the noise of one round's reward, which takes a few rounds to measure
+_LARGEST_PARAMETER = 1e8
 
 
+@dataclass
 class Safeguard:
     """Keeps the last parameters that played well, and judges each round's returns against theirs.
 
@@ -25,113 +36,163 @@ class Safeguard:
     With `undoes` false, any round that stays finite is good, and the first that does not is the last.
     """
 
-    def __init__(self, record: PublicRecord, undoes: bool) -> None:
-        self._undoes, self._least_spread = undoes, record.temperature * record.horizon / 4
-        self.good: State = {}
-        self._earlier: list[State] = []
-        self.undone = 0
-        self.spread = 0.0
-        self._level: float | None = None
-        self._age = self._failures = self._calm_rounds = 0
+    undoes: bool
+    least_spread: float
+    good: State = field(default_factory=dict)
+    earlier: list[State] = field(default_factory=list)
+    undone: int = 0
+    spread: float = 0.0
+    level: float | None = None
+    age: int = 0
+    failures: int = 0
+    calm_rounds: int = 0
 
     def accepts(self, returns: Array, parameters: State) -> bool:
         """Say whether to learn from the round that these parameters played."""
-        reward, (low, high) = trimmed_mean(returns, _TRIMMED), np.quantile(returns, [0.16, 0.84])
+        reward, (low, high) = float(trim_mean(returns, _TRIMMED, axis=None)), np.quantile(returns, [0.16, 0.84])
         spread, fall = float(high - low) / 2, 0.0
-        if self._level is None:
-            self._level, self.spread = reward, spread
-        elif self._undoes and not self._failures:  # after an undoing, it is the good parameters that played
-            fall = (self._level - reward) / (self.spread + self._least_spread)
+        if self.level is None:
+            self.level, self.spread = reward, spread
+        elif self.undoes and not self.failures:  # after an undoing, it is the good parameters that played
+            fall = (self.level - reward) / (self.spread + self.least_spread)
         if fall > _FAR:
             return False
-        self._level += (reward - self._level) * (1 if self._failures else _LEVEL_RATE)
+        self.level += (reward - self.level) * (1 if self.failures else _LEVEL_RATE)
         self.spread += (spread - self.spread) * _LEVEL_RATE
-        self._age += 1
-        if fall < _SLIGHT or self._age > _OLDEST_GOOD:
-            self.good, self._age = parameters, 0
+        self.age += 1
+        if fall < _SLIGHT or self.age > _OLDEST_GOOD:
+            self.good, self.age = parameters, 0
         return True
 
     def succeeded(self) -> None:
-        if self._undoes and not self._recovering and self._calm_rounds % _SPACING == 0:
-            self._earlier = [*self._earlier[-1:], self.good]
-        self._failures, self._calm_rounds = 0, self._calm_rounds + 1
+        if self.undoes and not self._recovering and self.calm_rounds % _SPACING == 0:
+            self.earlier = [*self.earlier[-1:], self.good]
+        self.failures, self.calm_rounds = 0, self.calm_rounds + 1
 
     @property
     def _recovering(self) -> bool:
-        return self.undone > 0 and self._calm_rounds < _RELAPSE
+        return self.undone > 0 and self.calm_rounds < _RELAPSE
 
     def may_go_on(self) -> bool:
         """Count a round that failed, and say whether to try again from the good parameters."""
-        if self._recovering and self._earlier:
-            self.good, self._earlier = self._earlier[0], []
-        self._failures, self._calm_rounds = self._failures + 1, 0
-        if not (self._undoes and self.good) or self._failures > _MOST_FAILURES:
-            self._failures = 0
+        if self._recovering and self.earlier:
+            self.good, self.earlier = self.earlier[0], []
+        self.failures, self.calm_rounds = self.failures + 1, 0
+        if not (self.undoes and self.good) or self.failures > _MOST_FAILURES:
+            self.failures = 0
             return False
         self.undone += 1
         return True
 
-    def state_dict(self) -> State:
-        counts = [self.undone, self.spread, self._level, self._age, self._failures, self._calm_rounds]
-        return {"good": self.good, "earlier": self._earlier, "counts": counts}
 
-    def load_state_dict(self, state: State) -> None:
-        self.good, self._earlier = state["good"], list(state["earlier"])
-        self.undone, self.spread, self._level, self._age, self._failures, self._calm_rounds = state["counts"]
-
-
-class Average:
-    """The last policy is noisy. The mean of many is much less so."""
-
-    def __init__(self) -> None:
-        self.clear()
-
-    def clear(self) -> None:
-        self.count, self.mean = 0, torch.zeros(1, dtype=torch.float64)
-
-    def add(self, weights: Tensor) -> None:
-        self.count += 1
-        self.mean = self.mean + (weights - self.mean) / self.count
-
-    def state_dict(self) -> State:
-        return {"count": self.count, "mean": self.mean}
-
-    def load_state_dict(self, state: State) -> None:
-        self.count, self.mean = state["count"], torch.as_tensor(state["mean"])
-
-
+@dataclass
 class Peak:
     """A planner sees the reward that it maximises. So it can tell a slide too slow for one round to show."""
 
-    def __init__(self) -> None:
-        self.clear()
-
-    def clear(self) -> None:
-        self.parameters: State = {}
-        self.returned_to = False
-        self._first = self._level = self._highest = 0.0
-        self._late: list[float] = []
+    parameters: State = field(default_factory=dict)
+    returned_to: bool = False
+    first: float = 0.0
+    level: float = 0.0
+    highest: float = 0.0
+    late: list[float] = field(default_factory=list)
 
     def add(self, reward: float, parameters: State, late: bool) -> None:
         if not self.parameters:
-            self._first = self._level = self._highest = reward
-        self._level += (reward - self._level) * _LEVEL_RATE
-        if self._level >= self._highest:
-            self._highest, self.parameters = self._level, parameters
+            self.first = self.level = self.highest = reward
+        self.level += (reward - self.level) * _LEVEL_RATE
+        if self.level >= self.highest:
+            self.highest, self.parameters = self.level, parameters
         if late:
-            self._late.append(reward)
+            self.late = [*self.late, reward]
 
     def is_lost(self) -> bool:
         """Whether the late rounds gave back most of what was gained, and by more than a lucky peak explains."""
-        if len(self._late) < _FEWEST_LATE:
+        if len(self.late) < _FEWEST_LATE:
             return False
-        noise = np.sqrt(np.mean(np.diff(self._late) ** 2) / 2)
-        return bool(self._highest - np.mean(self._late) > max(_CLEAR_LOSS * noise, (self._highest - self._first) / 2))
+        noise = np.sqrt(np.mean(np.diff(self.late) ** 2) / 2)
+        return bool(self.highest - np.mean(self.late) > max(_CLEAR_LOSS * noise, (self.highest - self.first) / 2))
+
+
+class Keeper:
+    """An agent ends with its best validated weights, or a planner's peak if that was lost, or else their late mean.
+
+    Only an update that can `slow_down` is undone, held and averaged. The paper's, and a user's, have their own rules.
+    """
+
+    def __init__(self, model: LoopModel, population: EstimatedPopulation, slow_down: Callable[[], None] | None) -> None:
+        self._model, self._population, self._slow_down, record = model, population, slow_down, model.task.record
+        self.safeguard, self.peak = Safeguard(bool(slow_down), record.temperature * record.horizon / 4), Peak()
+        self._count, self._mean = 0, torch.zeros(1, dtype=torch.float64)
+        self._best: State = {}
+
+    def weights(self) -> State:
+        """With the population that they act on."""
+        weights = {name: tensor.clone() for name, tensor in self._model.state_dict().items()}
+        return {"model": weights, "flow": list(self._population.flow[:2])}
+
+    def restore(self, state: State) -> None:
+        self._model.load_state_dict({name: torch.as_tensor(value) for name, value in state["model"].items()})
+        self._population.flow = Estimate(*state["flow"])
+
+    def _is_averaging(self, progress: float) -> bool:
+        return bool(self._slow_down) and progress >= self._model.settles_from
+
+    def judge(self, returns: Array, progress: float) -> None:
+        """Keep the weights that have just played, if they played well."""
+        if not progress:  # a new budget may be spent on other parameters, with other rewards
+            self.peak = Peak()
+        if not self.safeguard.accepts(returns, played := self.weights()):
+            raise DivergenceError("the reward fell far")
+        self._count = self._count + 1 if self._is_averaging(progress) else 0
+        if self._count:
+            before = self._mean if self._count > 1 else 0
+            self._mean = before + (flatten(self._model) - before) / self._count
+        if self._slow_down and self._model.sees_its_objective:
+            self.peak.add(float(returns.mean()), played, self._is_averaging(progress))
+
+    @contextlib.contextmanager
+    def updating(self, progress: float) -> Iterator[None]:
+        """While only the last layers learn, the mean of several sets of weights gives the mean of their outputs."""
+        held = self._model.hidden_parameters() if self._is_averaging(progress) else []
+        with contextlib.ExitStack() as stack:
+            for parameter in held:
+                stack.callback(parameter.requires_grad_(False).requires_grad_, True)
+            yield
+        if not all(parameter.abs().max() < _LARGEST_PARAMETER for parameter in self._model.parameters()):
+            raise DivergenceError("the parameters blew up")
+        self.safeguard.succeeded()
+
+    def undo(self) -> bool:
+        """Go back to the last good weights. Say whether training may go on from there, with shorter steps."""
+        self._count, may_go_on = 0, self.safeguard.may_go_on()
+        if self.safeguard.good:
+            self.restore(self.safeguard.good)
+        if may_go_on and self._slow_down:
+            self._slow_down()
+        return may_go_on
+
+    def validated(self, reward: float) -> None:
+        if reward > self._best.get("reward", -np.inf):
+            self._best = {"reward": reward, **self.weights()}
+
+    def finish(self) -> None:
+        if self._count:
+            assign(self._model, self._mean)
+        if self._best:
+            self.restore(self._best)
+        elif self.peak.is_lost():
+            self.restore(self.peak.parameters)
+            self.peak.returned_to = True
 
     def state_dict(self) -> State:
-        levels = [self._first, self._level, self._highest]
-        return {"parameters": self.parameters, "returned_to": self.returned_to, "levels": levels, "late": self._late[:]}
+        kept = {"safeguard": dict(vars(self.safeguard)), "peak": dict(vars(self.peak)), "best": self._best}
+        return self.weights() | kept | {"average": {"count": self._count, "mean": self._mean}}
 
     def load_state_dict(self, state: State) -> None:
-        self.parameters, self.returned_to, self._late = state["parameters"], state["returned_to"], list(state["late"])
-        self._first, self._level, self._highest = state["levels"]
+        self.restore(state)
+        self.safeguard, self.peak = dataclasses.replace(self.safeguard, **state["safeguard"]), Peak(**state["peak"])
+        self._count, self._mean, self._best = (
+            state["average"]["count"],
+            torch.as_tensor(state["average"]["mean"]),
+            state["best"],
+        )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mf_agents.q_learning.data import Points
 from mf_agents.q_learning.model_protocol import Model
-from mf_envs.interface import PublicRecord
+from mf_envs.definition.record import PublicRecord
 
 
 class Terms(NamedTuple):

@@ -1,4 +1,4 @@
-"""Play test policies in an environment."""
+"""Round test policies in an environment."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from mf_agents.common.environments import LockstepEnv
 from mf_agents.common.errors import DivergenceError
 from mf_agents.q_learning.data import Episodes
 from mf_agents.q_learning.models.base import Actor
-from mf_envs.checks import check_storage
+from mf_envs.arguments import check_storage
 from mf_envs.interface import FAR, Array
 
 
@@ -31,7 +31,7 @@ class Rollout:
 
     def first_states(self, seed: int) -> Array:
         """Seed the environment, and see where agents start."""
-        return self._lockstep.reset(seed)[0][:, 1:]
+        return self._task.record.split(self._lockstep.reset(seed)[0])[1]
 
     def play(self, actor: Actor, rng: np.random.Generator) -> Episodes:
         task, record = self._task, self._task.record
@@ -49,12 +49,12 @@ class Rollout:
             own_states, own_actions, own_logs, own_rewards = (
                 array[:, part[0], part[1]] for array in (states, actions, log_probs, rewards)
             )
-            own_states[0] = self._lockstep.reset()[0][:, 1:].reshape(*cohorts, -1)
+            own_states[0] = record.split(self._lockstep.reset()[0])[1].reshape(*cohorts, -1)
             for step in range(record.steps):
-                drawn, own_logs[step] = actor(step, own_states[step], part[0], rng)
-                own_actions[step] = drawn
+                drawn, logs = actor(step, own_states[step], part[0]).sample(rng)
+                own_actions[step], own_logs[step] = drawn.reshape(*cohorts, -1), logs.reshape(cohorts)
                 observations, reward, _, _, info = self._lockstep.step(drawn.reshape(-1, task.action_dim))
-                own_states[step + 1] = observations[:, 1:].reshape(*cohorts, -1)
+                own_states[step + 1] = record.split(observations)[1].reshape(*cohorts, -1)
                 own_rewards[step] = np.reshape(reward, cohorts)
             terminal[part] = np.reshape(info["terminal_reward"], cohorts)
         if not (-FAR < states.min() <= states.max() < FAR and np.isfinite(rewards).all()):

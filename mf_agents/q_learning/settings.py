@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from mf_agents.common.settings import MAX_MINIBATCH, MAX_WIDTH
-from mf_envs.checks import MAX_AGENTS
+from mf_envs.arguments import MAX_AGENTS
 from mf_envs.interface import Objective
 
+MAX_DEFAULT_BUDGET = 10_000_000  # of the networks
 MODELS = ("closed-form", "low-rank", "neural")
 ESTIMATORS = ("cohort", "running-moments", "running-particles", "batch")
 UPDATES = ("stochastic-approximation", "newton", "adam")
@@ -118,7 +119,7 @@ def default_settings(parts: Parts, objective: Objective, in_cohorts: bool, steps
 
 def default_budget(parts: Parts, settings: QSettings, steps: int) -> int:
     if parts.model == "neural":
-        return min(10_000_000, 60_000 * steps)
+        return min(MAX_DEFAULT_BUDGET, 60_000 * steps)
     if parts.paper:
         return (5000 if parts.model == "low-rank" else 20_000) * settings.test_policies * steps
     return (100_000 if parts.model == "low-rank" else 400_000) * steps

@@ -1,22 +1,23 @@
 """What a run is asked to do, and that as a TOML file."""
 
-import codecs
 import dataclasses
+import io
 import re
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
 import tomli_w
 
-from mf_envs.checks import as_choice, as_count, as_objective, check_keywords, read_float
-from mf_envs.problems.keywords import decoded, encoded
+from mf_envs.arguments import as_choice, as_count, as_objective, check_keywords, read_float
+from mf_envs.definition.keywords import decoded, encoded
 
 ALGORITHMS = ("q", "ppo", "sac", "a2c", "td3")
 CUSTOM = "custom"  # stands for a user's own model, estimator or update
 MAX_TIMESTEPS = 10**13
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,9 @@ class RunConfig:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = _decode(path.read_bytes(), path).replace("\r\n", "\n").replace("\r", "\n")
+    if (decoded_text := charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=1).best()) is None:
+        raise ValueError(f"{path} is not text. Save it as UTF-8.")
+    text = io.StringIO(str(decoded_text), newline=None).read()
     try:
         return tomllib.loads(text, parse_float=read_float)
     except tomllib.TOMLDecodeError as error:
@@ -90,13 +93,3 @@ def read_toml(path: Path) -> dict[str, Any]:
                 f"[{comma[2].replace(',', ', ')}] for a point."
             )
         raise ValueError(f"{path} is not valid TOML: {error}.{hint}") from None
-
-
-def _decode(raw: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:  # UTF-16 with no mark
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError:
-        raise ValueError(f"{path} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from None

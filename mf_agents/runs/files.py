@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from mf_agents.runs.migrations import written_before_digests
-from mf_envs.checks import warn
+from mf_envs.arguments import warn
 
 _DIGESTS = ".written"  # a folder with a file for each one, so that two commands never write the same
 

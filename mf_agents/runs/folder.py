@@ -23,7 +23,7 @@ CHECKPOINT, MANIFEST, CONFIG, RESULT, CURVE = (
     "result.json",
     "curve.csv",
 )
-FIGURES = ("parameters", "diagnostics", "reward_parts", "paths", "density", "policy")
+FIGURES = ("parameters", "diagnostics", "reward_parts", "paths", "density", "policy", "value")
 FIGURE_FORMATS = ("png", "pdf", "svg")
 TENSORBOARD = "tensorboard"
 # What marks a folder as a run's. A policy.pdf alone may well be the user's own.
@@ -112,7 +112,7 @@ class RunFolder:
         with self.optional(RESULT) as path:
             write_json(path, result)
 
-    def read(self) -> dict[str, Any]:
+    def read(self, lockstep: Any = None) -> dict[str, Any]:
         manifest, checkpoint = self.path / MANIFEST, self.path / CHECKPOINT
         if not (manifest.exists() or checkpoint.exists()):
             raise RunError(f"There is no run in {self.path}. Give the folder that training or save() wrote.")
@@ -122,7 +122,7 @@ class RunFolder:
         with self.reporting_damage(CHECKPOINT):
             state = read_state(checkpoint)
             self._check_format(state["format"])
-            return migrated(state)
+            return migrated(state, lockstep)
 
     def _check_format(self, version: int) -> None:
         if version > FORMAT:

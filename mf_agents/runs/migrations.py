@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mf_agents.runs.config import CUSTOM
+from mf_agents.common.action_units import ActionMap
+from mf_agents.runs.config import ALGORITHMS, CUSTOM
+from mf_envs.arguments import warn
 from mf_envs.interface import Array
 
 State = dict[str, Any]
@@ -78,14 +80,140 @@ def _widened_networks(old: dict[str, Array], dim: int, action_dim: int) -> dict[
     }
 
 
-_STEPS: tuple[Callable[[State], State], ...] = (_to_format_2,)
+def _to_format_3(state: State) -> State:
+    """Format 3 records the kinds of coordinate and a baseline's unit, and has an output for an agent's own value."""
+    config, learner, task = state["config"], state["learner"], state["task"]
+    task["record"]["state_coordinates"] = []
+    if config["algo"] != "q":
+        learner |= {"unit": _baselines_unit(task, config["settings"]), "updates": learner.get("updates", 0)}
+        config["settings"]["action_unit"] = 0
+        return state | {"config": migrated_config(config)}
+    guard, peak, tally = learner["safeguard"], learner["peak"], learner.pop("clipping", None) or {}
+    guard |= zip(("undone", "spread", "level", "age", "failures", "calm_rounds"), guard.pop("counts"), strict=True)
+    peak |= zip(("first", "level", "highest"), peak.pop("levels"), strict=True)
+    share = tally.get("clipped", 0) / (tally.get("actions") or 1)
+    learner["clipped"] = {
+        "rounds": learner["round"] * bool(tally),
+        "share": share,
+        "last_round": tally.get("last_round", 0),
+    }
+    if config["update"] == "adam" and learner["update"]:
+        learner["update"]["trust_region"] = learner["update"].pop("pace")
+    if config["model"] == "neural":
+        _networks_to_format_3(state)
+    return state
+
+
+def _networks_to_format_3(state: State) -> None:
+    config, learner, task, guard = state["config"], state["learner"], state["task"], state["learner"]["safeguard"]
+    (lows, _), periods = learner["model"]["inputs.circles.ends"], learner["model"]["inputs.circles.periods"]
+    for axis, (low, period) in enumerate(zip(lows.tolist(), periods.tolist(), strict=True)):
+        values, name = np.unique(learner["flow"][0][..., axis]).tolist(), f"state {axis + 1}"
+        kind = ["Finite", name, values] if 1 < len(values) <= 8 < learner["flow"][0].size else ["Real", name]
+        task["record"]["state_coordinates"].append(["Periodic", name, low, low + period] if period else kind)
+    if config["update"] == "adam" and not learner["model"]["gibbs.confined"]:
+        # Format 1's policy is clipped, and must act so. A level that no round can reach has its next one undone, back
+        # to the same weights cut off at the limits. Short steps then keep a planner from sliding towards the game
+        # before its new model of the dynamics shows the externality.
+        guard["good"] = {"model": learner["model"] | {"gibbs.confined": True}, "flow": learner["flow"]}
+        guard |= {"level": 1e12, "spread": max((abs(row["reward"]) for row in state["history"][-1:]), default=1)}
+        region = {"limit": 0.5, "caution": 0.1 if config["objective"] == "mfc" else 2.0}
+        layers: list[State] = [{} for _ in range(8 + (len(task["action_low"]) > 1))]
+        learner["update"] = {"steps": 0, "layers": layers, "trust_region": region, "last_move": None}
+    limits = np.array([task["action_low"], task["action_high"]], np.float32)[..., None]
+    for kept in filter(
+        None, (learner, learner["best"], guard["good"], *guard["earlier"], learner["peak"]["parameters"])
+    ):
+        weights = kept["model"] = _renamed(kept["model"])
+        is_cut, columns = weights.pop("gibbs.confined"), 5 + 2 * min(len(weights["critic.network.first.bias"]), 64)
+        weights["gibbs.cuts"] = limits if is_cut else np.broadcast_to([[[-1e18]], [[1e18]]], limits.shape).copy()
+        weights["gibbs.room"] = np.array(4.0 * bool(is_cut))
+        weights |= {"critic.own.sums": np.zeros((columns, columns + 1)), "critic.own.weights": np.zeros((columns, 1))}
+    if model := learner["memory"].pop("step_model", None):
+        learner["memory"]["dynamics_model"] = model | {"modules": _renamed(model["modules"])}
+        for name in ("rewards", "terminal", "moves"):
+            model[name]["perturbed"] = model[name].pop("probes")
+
+
+def _renamed(weights: dict[str, Array]) -> dict[str, Any]:
+    return {
+        name.replace(".frame.", ".normalised.").replace("line.", "linear."): array
+        for name, array in weights.items()
+        if ".circles." not in name
+    }
+
+
+def _baselines_unit(task: State, settings: dict[str, Any]) -> Array:
+    low, high = np.array([task["action_low"], task["action_high"]], np.float32)
+    span = (high - low) * settings.get("action_range", 1)
+    return (
+        span / 2 * settings["action_unit"]
+        if settings["action_unit"]
+        else np.clip(settings["action_scale"], span / 400, span / 8)
+    )
+
+
+def _with_units(state: State, lockstep: Any) -> State:
+    """A run from before wrappers were undone may have learnt in a wrapper's units, of which it holds no record."""
+    task, bound = state["task"], state["config"].get("parameters", {}).get("action_bound")
+    bounds = task["action_low"], task["action_high"]
+    whole = ActionMap.unchanged(*np.outer([-1, 1], np.full(len(bounds[0]), bound))) if bound else None
+    if not np.isfinite(bounds).all():  # ClipAction hid the problem's own
+        bounds = (
+            (whole.low, whole.high)
+            if whole
+            else (lockstep.task.action_low, lockstep.task.action_high)
+            if lockstep
+            else bounds
+        )
+        task["action_low"], task["action_high"] = bounds
+    units, clips, warnings = ActionMap.unchanged(*bounds), False, []
+    if lockstep and np.allclose(bounds, [lockstep.action_map.low, lockstep.action_map.high]):
+        units, clips = lockstep.action_map, lockstep.narrowed
+    elif whole and not units.reaches(whole.low, whole.high):
+        units, warnings = whole.stretched_over(*bounds), [_RESCALED]
+    stored = {"learner": vars(units), "env": vars(units), "clips": clips}
+    return state | {"units": stored, "caveats": state["caveats"] + warnings, "warnings": warnings}
+
+
+_RESCALED = (
+    "This run learnt through a wrapper with other bounds on its actions, of which it holds no record. It is taken to "
+    "be RescaleAction. If it was not, pass the wrapped environment: load(path, env=env)."
+)
+_STEPS: tuple[Callable[[State], State], ...] = (_to_format_2, _to_format_3)
 FORMAT = 1 + len(_STEPS)
 
 
-def migrated(state: State) -> State:
+def migrated(state: State, lockstep: Any) -> State:
+    """`lockstep` is the environment that the run is opened with, if any."""
+    state = {"caveats": [], "behaviour": [], "warnings": []} | state
+    state = state if state.get("units") else _with_units(state, lockstep)
     for step in _STEPS[state["format"] - 1 :]:
         state = step(state)
     return state | {"format": FORMAT}
+
+
+def migrated_config(config: dict[str, Any]) -> dict[str, Any]:
+    """An earlier run's `config.toml` holds settings that nothing reads."""
+    if not isinstance(settings := config.get("settings"), dict) or "action_unit" not in settings:
+        return config
+    if settings["action_unit"]:
+        warn("The setting action_unit is gone, and action_scale takes its place. Drop it from the file.")
+    unread = {
+        "action_unit",
+        *{"a2c": ("epochs", "clip_range"), "sac": ("action_noise",)}.get(str(config.get("algo")), ()),
+    }
+    return config | {"settings": {name: value for name, value in settings.items() if name not in unread}}
+
+
+def migrated_trial(result: dict[str, Any], algo: str, objective: str) -> dict[str, Any]:
+    """A comparison's stored result."""
+    if int(result["format"]) > 1 or algo not in ALGORITHMS:
+        return result
+    maker = "q-learner" if algo == "q" else "settings"
+    note = f"An earlier release's {maker} made this stored result. For today's, use a new --out."
+    cohort = {"planners_cohort": 4} if algo != "q" and objective == "mfc" else {}
+    return result | cohort | {"notes": [*result.get("notes", ()), note]}
 
 
 # Under the file that marks each kind of folder: how its other files began, before their digests were kept.

@@ -1,1 +1,1 @@
-"""The Problem interface, and one file a problem."""
+"""The built-in problems, one to a file."""

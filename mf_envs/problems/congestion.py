@@ -3,13 +3,14 @@ from typing import ClassVar
 
 import numpy as np
 
+from mf_envs.definition.common import GaussianStart
+from mf_envs.definition.coordinates import Coordinate, Real
+from mf_envs.definition.population import Population
 from mf_envs.interface import Array
-from mf_envs.populations import Population
-from mf_envs.problems.base import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
-class Congestion(Problem):
+class Congestion(GaussianStart):
     r"""A crowd heads for a target, and slows its members down.
 
     In the manner of Lions's congestion models. The planner spreads the crowd out, and so gets it farther.
@@ -40,9 +41,7 @@ class Congestion(Problem):
 
     volatility: float = 0.5
     initial_mean: float = -1.0
-    """The mean of the first states, which are Gaussian."""
     initial_std: float = 0.25
-    """Their standard deviation."""
     friction: float = 2.0
     r"""$\kappa$: how much company slows an agent."""
     crowd_radius: float = 0.3
@@ -53,10 +52,13 @@ class Congestion(Problem):
     """$w$: the cost of missing it."""
 
     positive: ClassVar[tuple[str, ...]] = ("crowd_radius",)
-    non_negative: ClassVar[tuple[str, ...]] = ("initial_std", "friction", "target_weight")
+    non_negative: ClassVar[tuple[str, ...]] = ("friction", "target_weight")
 
-    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
-        return rng.normal(self.initial_mean, self.initial_std, (count, 1))
+    def state_coordinates(self) -> list[Coordinate]:
+        return [Real("position")]
+
+    def action_coordinates(self) -> list[Real]:
+        return [Real("free speed", -self.action_bound, self.action_bound)]
 
     def drift(self, time: float, states: Array, actions: Array, population: Population) -> Array:
         return actions * np.exp(-self.friction * population.kernel_mean(self.crowd_radius))[:, None]
@@ -69,9 +71,3 @@ class Congestion(Problem):
 
     def landmarks(self) -> dict[str, tuple[float, ...]]:
         return {"target": (self.target,)}
-
-    def state_names(self) -> list[str]:
-        return ["position"]
-
-    def action_names(self) -> list[str]:
-        return ["free speed"]

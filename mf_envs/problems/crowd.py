@@ -3,9 +3,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from mf_envs.definition.common import jump_counts
+from mf_envs.definition.coordinates import Coordinate, Real
+from mf_envs.definition.population import Population
+from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array
-from mf_envs.populations import Population
-from mf_envs.problems.base import Problem, jump_counts
 
 _BOTH_AXES = np.ones(2)
 
@@ -69,8 +71,6 @@ class CrowdAversion(Problem):
     confinement_weight: float = 0.1
     """$w_R$: the cost of ending far from the origin."""
 
-    state_dim: ClassVar[int] = 2
-    action_dim: ClassVar[int] = 2
     positive: ClassVar[tuple[str, ...]] = ("effort_weight", "crowd_radius")
     non_negative: ClassVar[tuple[str, ...]] = (
         "jump_rate",
@@ -79,6 +79,12 @@ class CrowdAversion(Problem):
         "target_weight",
         "confinement_weight",
     )
+
+    def state_coordinates(self) -> list[Coordinate]:
+        return [Real("east"), Real("north")]
+
+    def action_coordinates(self) -> list[Real]:
+        return [Real(f"velocity {way}", -self.action_bound, self.action_bound) for way in ("east", "north")]
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         return np.full((count, 2), self.start)
@@ -108,9 +114,3 @@ class CrowdAversion(Problem):
 
     def landmarks(self) -> dict[str, tuple[float, ...]]:
         return {"start": self.start, "target": self.target}
-
-    def state_names(self) -> list[str]:
-        return ["east", "north"]
-
-    def action_names(self) -> list[str]:
-        return ["velocity east", "velocity north"]

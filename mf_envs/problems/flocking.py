@@ -4,9 +4,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from mf_envs.arguments import MAX_DIMENSION, as_count
+from mf_envs.definition.coordinates import Coordinate, Real, numbered
+from mf_envs.definition.population import Population
+from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array
-from mf_envs.populations import Population
-from mf_envs.problems.base import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,13 +57,12 @@ class Flocking(Problem):
     positive: ClassVar[tuple[str, ...]] = ("dimension",)
     non_negative: ClassVar[tuple[str, ...]] = ("alignment", "range_decay")
 
-    @property
-    def state_dim(self) -> int:
-        return 2 * self.dimension
+    def state_coordinates(self) -> list[Coordinate]:
+        as_count("state_dim", 2 * self.dimension, maximum=MAX_DIMENSION)
+        return [Real(name) for word in ("position", "velocity") for name in numbered(word, self.dimension)]
 
-    @property
-    def action_dim(self) -> int:
-        return self.dimension
+    def action_coordinates(self) -> list[Real]:
+        return [Real(name, -self.action_bound, self.action_bound) for name in numbered("acceleration", self.dimension)]
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         return rng.standard_normal((count, self.state_dim)) + np.repeat([0, 1], self.dimension)
@@ -87,12 +88,3 @@ class Flocking(Problem):
         gaps = other - own
         distances = (gaps[..., : self.dimension] ** 2).sum(axis=-1, keepdims=True)
         return gaps[..., self.dimension :] / (1 + distances) ** self.range_decay
-
-    def state_names(self) -> list[str]:
-        return [*self._for_each_axis("position"), *self._for_each_axis("velocity")]
-
-    def action_names(self) -> list[str]:
-        return self._for_each_axis("acceleration")
-
-    def _for_each_axis(self, word: str) -> list[str]:
-        return [word] if self.dimension == 1 else [f"{word} {axis + 1}" for axis in range(self.dimension)]

@@ -1,15 +1,15 @@
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
+from mf_envs.definition.common import GaussianStart
+from mf_envs.definition.coordinates import Coordinate, Periodic, Real
+from mf_envs.definition.population import Population
 from mf_envs.interface import Array
-from mf_envs.populations import Population
-from mf_envs.problems.base import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kuramoto(Problem):
+class Kuramoto(GaussianStart):
     r"""Oscillators on a circle pay for being out of phase with the others.
 
     After Carmona, Cormier and Soner. The planner keeps them closer together than the game does.
@@ -42,18 +42,14 @@ class Kuramoto(Problem):
     discount_rate: float = 1.0
     initial_mean: float = 0.0
     """The mean of the first phases, which are Gaussian before they are wrapped."""
-    initial_std: float = 1.0
-    """Their standard deviation."""
     coupling: float = 3.0
     r"""$\kappa$: the cost of being out of phase."""
 
-    non_negative: ClassVar[tuple[str, ...]] = ("initial_std",)
+    def state_coordinates(self) -> list[Coordinate]:
+        return [Periodic("phase", -np.pi, np.pi)]
 
-    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
-        return rng.normal(self.initial_mean, self.initial_std, (count, 1))
-
-    def confine(self, states: Array) -> Array:
-        return (states + np.pi) % (2 * np.pi) - np.pi
+    def action_coordinates(self) -> list[Real]:
+        return [Real("frequency", -self.action_bound, self.action_bound)]
 
     def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
         # cos(x - y) splits into a part for each agent, so the cost is linear in a cohort's size.
@@ -63,9 +59,3 @@ class Kuramoto(Problem):
 
     def final_statistics(self, states: Array) -> dict[str, Array]:
         return {"order": np.exp(1j * states[:, 0])}
-
-    def state_names(self) -> list[str]:
-        return ["phase"]
-
-    def action_names(self) -> list[str]:
-        return ["frequency"]

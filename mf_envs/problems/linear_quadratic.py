@@ -1,13 +1,14 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from mf_envs.definition.common import LinearQuadraticProblem
+from mf_envs.definition.coordinates import Coordinate, Real
+from mf_envs.definition.population import Population
 from mf_envs.interface import Array
-from mf_envs.populations import Population
-from mf_envs.problems.base import ScalarProblem
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinearQuadratic(ScalarProblem):
+class LinearQuadratic(LinearQuadraticProblem):
     r"""Agents track a target and a multiple of the mean, and all pay for the size of the mean.
 
     After Angiuli, Fouque and Laurière. Only the planner heeds that last cost.
@@ -50,6 +51,12 @@ class LinearQuadratic(ScalarProblem):
 
     non_negative: ClassVar[tuple[str, ...]] = ("tracking_weight", "target_weight", "mean_weight")
 
+    def state_coordinates(self) -> list[Coordinate]:
+        return [Real("state")]
+
+    def action_coordinates(self) -> list[Real]:
+        return [Real("velocity", -self.action_bound, self.action_bound)]
+
     def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
         state, mean = states[:, 0], population.mean_state[:, 0]
         return {
@@ -61,6 +68,3 @@ class LinearQuadratic(ScalarProblem):
 
     def landmarks(self) -> dict[str, tuple[float, ...]]:
         return {"target": (self.target,)}
-
-    def action_names(self) -> list[str]:
-        return ["velocity"]

@@ -4,13 +4,14 @@ from typing import ClassVar
 
 import numpy as np
 
+from mf_envs.definition.common import LinearQuadraticProblem, jump_counts
+from mf_envs.definition.coordinates import Coordinate, Real
+from mf_envs.definition.population import Population
 from mf_envs.interface import Array
-from mf_envs.populations import Population
-from mf_envs.problems.base import ScalarProblem, jump_counts
 
 
 @dataclass(frozen=True, kw_only=True)
-class MeanVariancePortfolio(ScalarProblem):
+class MeanVariancePortfolio(LinearQuadraticProblem):
     r"""Investors trade a risky asset with jumps, and dislike ending far from the mean wealth.
 
     The first example of Wei, Yu and Yuan. Game and planner agree.
@@ -53,6 +54,12 @@ class MeanVariancePortfolio(ScalarProblem):
     positive: ClassVar[tuple[str, ...]] = ("risk_aversion",)
     non_negative: ClassVar[tuple[str, ...]] = ("jump_rate",)
 
+    def state_coordinates(self) -> list[Coordinate]:
+        return [Real("wealth")]
+
+    def action_coordinates(self) -> list[Real]:
+        return [Real("investment", -self.action_bound, self.action_bound)]
+
     def drift(self, time: float, states: Array, actions: Array, population: Population) -> Array:
         return self.excess_return * actions
 
@@ -73,9 +80,3 @@ class MeanVariancePortfolio(ScalarProblem):
     def terminal_rewards(self, states: Array, population: Population) -> dict[str, Array]:
         wealth = states[:, 0]
         return {"wealth": wealth, "risk": -self.risk_aversion * (wealth - population.mean_state[:, 0]) ** 2}
-
-    def state_names(self) -> list[str]:
-        return ["wealth"]
-
-    def action_names(self) -> list[str]:
-        return ["investment"]

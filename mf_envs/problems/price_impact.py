@@ -1,13 +1,14 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from mf_envs.definition.common import LinearQuadraticProblem
+from mf_envs.definition.coordinates import Coordinate, Real
+from mf_envs.definition.population import Population
 from mf_envs.interface import Array
-from mf_envs.populations import Population
-from mf_envs.problems.base import ScalarProblem
 
 
 @dataclass(frozen=True, kw_only=True)
-class PriceImpact(ScalarProblem):
+class PriceImpact(LinearQuadraticProblem):
     r"""Traders hold an inventory, whose price moves with their mean rate of trading.
 
     In the game they sell. The planner has them buy, to lift the price of what they hold.
@@ -48,6 +49,12 @@ class PriceImpact(ScalarProblem):
     positive: ClassVar[tuple[str, ...]] = ("trading_cost",)
     non_negative: ClassVar[tuple[str, ...]] = ("holding_cost", "terminal_cost")
 
+    def state_coordinates(self) -> list[Coordinate]:
+        return [Real("inventory")]
+
+    def action_coordinates(self) -> list[Real]:
+        return [Real("trading rate", -self.action_bound, self.action_bound)]
+
     def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
         inventory = states[:, 0]
         return {
@@ -58,9 +65,3 @@ class PriceImpact(ScalarProblem):
 
     def terminal_rewards(self, states: Array, population: Population) -> dict[str, Array]:
         return {"terminal": -self.terminal_cost / 2 * states[:, 0] ** 2}
-
-    def state_names(self) -> list[str]:
-        return ["inventory"]
-
-    def action_names(self) -> list[str]:
-        return ["trading rate"]

@@ -4,9 +4,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from mf_envs.definition.coordinates import Coordinate, Finite, Real
+from mf_envs.definition.population import Population
+from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array
-from mf_envs.populations import Population
-from mf_envs.problems.base import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,9 +64,14 @@ class Savings(Problem):
     bequest: float = 4.0
     """$B$: the worth of what is left at the end."""
 
-    state_dim: ClassVar[int] = 2
     positive: ClassVar[tuple[str, ...]] = ("initial_wealth", "low", "high", "capital_share")
     non_negative: ClassVar[tuple[str, ...]] = ("switch_rate", "depreciation", "bequest")
+
+    def state_coordinates(self) -> list[Coordinate]:
+        return [Real("wealth", low=0), Finite("productivity", sorted({self.low, self.high}))]
+
+    def action_coordinates(self) -> list[Real]:
+        return [Real("share consumed", 0.05, 1)]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,9 +82,6 @@ class Savings(Problem):
         if self.steps < (needed := self.horizon * max(1, self.switch_rate)):
             cause = "wealth could turn negative" if self.dt > 1 else "the chance of a switch would be over 1"
             raise ValueError(f"With steps={self.steps}, {cause}. Take {math.ceil(needed)} steps or more.")
-
-    def action_limits(self) -> tuple[list[float], list[float]]:
-        return [0.05], [1.0]
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         wealth = rng.uniform(0, self.initial_wealth, count)
@@ -106,9 +109,3 @@ class Savings(Problem):
         output, wealth = capital**share, states[:, 0]
         income = (1 - share) * output * states[:, 1] + (share * output / capital - self.depreciation) * wealth
         return income, actions[:, 0] * (income + wealth)
-
-    def state_names(self) -> list[str]:
-        return ["wealth", "productivity"]
-
-    def action_names(self) -> list[str]:
-        return ["share consumed"]

@@ -1,13 +1,14 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from mf_envs.definition.common import LinearQuadraticProblem
+from mf_envs.definition.coordinates import Coordinate, Real
+from mf_envs.definition.population import Population
 from mf_envs.interface import Array
-from mf_envs.populations import Population
-from mf_envs.problems.base import ScalarProblem
 
 
 @dataclass(frozen=True, kw_only=True)
-class SystemicRisk(ScalarProblem):
+class SystemicRisk(LinearQuadraticProblem):
     r"""Banks borrow and lend, and their reserves revert to the mean.
 
     After Carmona, Fouque and Sun. The population enters the dynamics. Game and planner agree.
@@ -45,6 +46,12 @@ class SystemicRisk(ScalarProblem):
 
     non_negative: ClassVar[tuple[str, ...]] = ("mean_reversion", "deviation_cost", "terminal_cost")
 
+    def state_coordinates(self) -> list[Coordinate]:
+        return [Real("log reserve")]
+
+    def action_coordinates(self) -> list[Real]:
+        return [Real("borrowing rate", -self.action_bound, self.action_bound)]
+
     def drift(self, time: float, states: Array, actions: Array, population: Population) -> Array:
         return self.mean_reversion * (population.mean_state - states) + actions
 
@@ -58,9 +65,3 @@ class SystemicRisk(ScalarProblem):
 
     def terminal_rewards(self, states: Array, population: Population) -> dict[str, Array]:
         return {"terminal": -self.terminal_cost / 2 * (population.mean_state - states)[:, 0] ** 2}
-
-    def state_names(self) -> list[str]:
-        return ["log reserve"]
-
-    def action_names(self) -> list[str]:
-        return ["borrowing rate"]

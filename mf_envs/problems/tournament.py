@@ -3,13 +3,14 @@ from typing import ClassVar
 
 import numpy as np
 
+from mf_envs.definition.common import GaussianStart
+from mf_envs.definition.coordinates import Coordinate, Real
+from mf_envs.definition.population import Population
 from mf_envs.interface import Array
-from mf_envs.populations import Population
-from mf_envs.problems.base import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tournament(Problem):
+class Tournament(GaussianStart):
     r"""Workers earn a wage for their output, and a prize for their rank.
 
     After Bayraktar and Zhang. The game is a rat race. The prizes add up to nearly the same whatever anyone does, so the
@@ -39,10 +40,7 @@ class Tournament(Problem):
     """
 
     volatility: float = 0.5
-    initial_mean: float = 0.0
-    """The mean of the first states, which are Gaussian."""
     initial_std: float = 0.3
-    """Their standard deviation."""
     wage: float = 0.5
     """$w$: the pay for a unit of output."""
     prize: float = 3.0
@@ -51,10 +49,12 @@ class Tournament(Problem):
     """$h$: the lead that counts as a clear one."""
 
     positive: ClassVar[tuple[str, ...]] = ("rank_width",)
-    non_negative: ClassVar[tuple[str, ...]] = ("initial_std",)
 
-    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
-        return rng.normal(self.initial_mean, self.initial_std, (count, 1))
+    def state_coordinates(self) -> list[Coordinate]:
+        return [Real("output")]
+
+    def action_coordinates(self) -> list[Real]:
+        return [Real("effort", -self.action_bound, self.action_bound)]
 
     def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
         return {"effort": -0.5 * actions[:, 0] ** 2}
@@ -63,9 +63,3 @@ class Tournament(Problem):
         # The logistic function, as a tanh, which cannot overflow.
         lead = population.pairwise(lambda own, other: np.tanh((own[..., 0] - other[..., 0]) / (2 * self.rank_width)))
         return {"wage": self.wage * states[:, 0], "prize": self.prize * ((1 + lead) / 2) ** 2}
-
-    def state_names(self) -> list[str]:
-        return ["output"]
-
-    def action_names(self) -> list[str]:
-        return ["effort"]

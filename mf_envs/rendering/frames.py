@@ -8,17 +8,19 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from mf_envs.definition.coordinates import Finite, Periodic
+from mf_envs.definition.dynamics import first_states
+from mf_envs.definition.inference import coordinates_of
+from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array
-from mf_envs.problems.base import Problem
-from mf_envs.problems.layout import state_names
-from mf_envs.rendering.panel import COLOUR, Panel, plain
-from mf_envs.rendering.scales import Scale, circle_ends, is_plane, time_scale
+from mf_envs.rendering.axes import COLOUR, StateAxes, plain
+from mf_envs.rendering.scales import Scale, is_plane, time_scale
 
 
 def draw_frame(problem: Problem, trails: Array, states: Array) -> Array:
     """An RGB frame of the present `states` `[N, d]`, with the paths so far of a few agents `[k + 1, n, d]`."""
     figure = Figure(figsize=(4.8, 4.0), dpi=100)
-    panel = Panel(figure, 111, problem, *_scales(problem, np.concatenate([*trails, states])))
+    panel = StateAxes(figure, 111, problem, *_scales(problem, np.concatenate([*trails, states])))
     margins = (0.1, 0.14, 0.9, 0.85) if panel.is_round else (0.15, 0.13, 0.96, 0.91)
     figure.subplots_adjust(*margins)
     draw_agents(panel, problem, trails, states)
@@ -28,7 +30,7 @@ def draw_frame(problem: Problem, trails: Array, states: Array) -> Array:
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
-def draw_agents(panel: Panel, problem: Problem, trails: Array, states: Array, colour: str = COLOUR) -> None:
+def draw_agents(panel: StateAxes, problem: Problem, trails: Array, states: Array, colour: str = COLOUR) -> None:
     few, times = len(states) < 10, np.arange(len(trails)) * problem.dt
     style: dict[str, Any] = {"color": colour, "linewidth": 1.5 if few else 0.6, "alpha": 0.9 if few else 0.25}
     panel.lines(np.dstack([np.broadcast_to(times[:, None], trails.shape[:2]), trails]), **style)
@@ -39,21 +41,20 @@ def draw_agents(panel: Panel, problem: Problem, trails: Array, states: Array, co
 
 def _scales(problem: Problem, seen: Array) -> list[Scale]:
     """A view widens in a few large steps, so that a video does not shake."""
-    starts = problem.confine(np.array(problem.initial_states(256, np.random.default_rng(0)), np.float64))
-    # A second coordinate that is a regime, such as high or low, would make a poor axis.
-    shown = 1 if problem.state_dim == 1 or 1 < len(np.unique(starts[:, 1])) <= 8 else 2
+    starts, coordinates = first_states(problem, 256, np.random.default_rng(0)), coordinates_of(problem)[:2]
+    shown = 1 if isinstance(coordinates[-1], Finite) else len(coordinates)  # a few values would make a poor axis
     anchors = np.concatenate([starts, *(np.array([point]) for point in problem.landmarks().values())])[:, :shown]
     centre, half = (anchors.max(axis=0) + anchors.min(axis=0)) / 2, np.ptp(anchors, axis=0) / 2
     needed = np.array([centre - seen[:, :shown].min(axis=0), seen[:, :shown].max(axis=0) - centre])
-    circles = [circle_ends(problem, axis, starts[0]) for axis in range(shown)]
 
     def scales(half: Array, needed: Array) -> list[Scale]:
         least = 1.25 * np.where(half > 0, half, half.max() or 1)
         below, above = least * 1.5 ** np.ceil(np.log(np.maximum(needed / least, 1)) / math.log(1.5))
         found = []
-        for axis, (name, ends) in enumerate(zip(state_names(problem), circles, strict=False)):
-            low, high = ends or (centre[axis] - below[axis], centre[axis] + above[axis])
-            found.append(Scale(name, axis + 1, low, high, is_circle=bool(ends)))
+        for axis, each in enumerate(coordinates[:shown]):
+            is_circle = isinstance(each, Periodic)
+            low, high = (each.low, each.high) if is_circle else (centre[axis] - below[axis], centre[axis] + above[axis])
+            found.append(Scale(each.name, axis + 1, low, high, is_circle))
         return found
 
     if shown == 1:

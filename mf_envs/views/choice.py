@@ -1,11 +1,11 @@
 """Which population a view's agents meet, from the keywords that it was given."""
 
-from mf_envs.checks import MAX_AGENTS, as_count, as_objective, check_storage, check_whole_cohorts
+from mf_envs.arguments import MAX_AGENTS, as_count, as_objective, check_storage, check_whole_cohorts
+from mf_envs.definition.problem import Problem
 from mf_envs.interface import PolicyLike, spawn_rng
-from mf_envs.problems.base import Problem
+from mf_envs.sampling.sources import FixedPaths, PastEpisodes, record_paths
 from mf_envs.simulator import OwnCohort, PopulationSource, check_policy
-from mf_envs.sources import FixedPaths, PastEpisodes, record_paths
-from mf_envs.truth.solving import solver_for
+from mf_envs.solvers.choice import solver_for
 
 PAST_EPISODES = 64
 HIDDEN_AGENTS = 8192

@@ -10,13 +10,16 @@ from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode
 
-from mf_envs.checks import MAX_AGENTS, as_count, unknown_name
+from mf_envs.arguments import MAX_AGENTS, as_count, unknown_name
+from mf_envs.black_box import BlackBox, cohorts_of
+from mf_envs.checking.identity import Identity, identify
+from mf_envs.definition.dynamics import total
+from mf_envs.definition.keywords import changed_by_remaking
+from mf_envs.definition.layout import layout_of
+from mf_envs.definition.problem import Problem
+from mf_envs.definition.record import PublicRecord
 from mf_envs.interface import Array, PolicyLike
-from mf_envs.problems.base import Problem
-from mf_envs.problems.identity import Identity, identify
-from mf_envs.problems.keywords import changed_by_remaking
-from mf_envs.problems.layout import limits_of
-from mf_envs.simulator import Outcome, Simulator, total
+from mf_envs.simulator import Simulator, Step
 from mf_envs.views.choice import choose_source
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
@@ -24,13 +27,12 @@ _TRAILS = 60
 
 
 def observation_space(problem: Problem) -> Box:
-    # Wrappers take any finite bound for a real one, and rescale by it.
-    far = np.full(problem.state_dim, np.inf)
-    return Box(np.array([0, *-far], np.float32), np.array([problem.horizon, *far], np.float32))
+    ranges = np.array([(each.low, each.high) for each in layout_of(problem).states]).T
+    return Box(*PublicRecord.observe([0, problem.horizon], ranges))
 
 
 def action_space(problem: Problem) -> Box:
-    low, high = limits_of(problem).astype(np.float32)
+    low, high = layout_of(problem).limits.astype(np.float32)
     return Box(low, high)
 
 
@@ -60,15 +62,23 @@ class Episode:
             raise ValueError(unknown_name("render_mode", render_mode, ["rgb_array"]))
         count = as_count("num_envs", count, maximum=MAX_AGENTS)
         cohort_size = as_count("cohort_size", cohort_size)
-        source = choose_source(problem, count, cohort_size, population, population_size)
-        self.problem, self.simulator = problem, Simulator(problem, count, source, add)
+        self.problem, self.simulator = (
+            problem,
+            (
+                cohorts_of(problem, count, cohort_size)
+                if isinstance(problem, BlackBox)
+                else Simulator(
+                    problem, count, choose_source(problem, count, cohort_size, population, population_size), add
+                )
+            ),
+        )
         self.public_record = problem.public_record(cohort_size)
         self._rendering, self.is_seeded = render_mode is not None, False
         self.has_fixed_population = population is not None
         self._trail: list[Array] = []
         # Only for a view whose wrappers are being checked, since keeping arrays slows a large step.
-        self.keeps_outcome = False
-        self.outcome: Outcome | None = None
+        self.keeps_step = False
+        self.last: Step | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -88,13 +98,13 @@ class Episode:
         if not 0 <= simulator.step_index < problem.steps:
             simulator.check_started()
             raise ResetNeeded(f"The episode ended after its {problem.steps} steps. Call reset() first.")
-        outcome = simulator.advance(simulator.checked_actions(actions, shape))
-        if self.keeps_outcome:
-            self.outcome = outcome
-        info, rewards = {"reward_rate": outcome.rates}, outcome.rates * problem.dt
-        if outcome.terminal_parts is not None:
-            info["terminal_reward"] = outcome.terminal_rewards
-            rewards += problem.discount * outcome.terminal_rewards
+        step = simulator.advance(simulator.checked_actions(actions, shape))
+        if self.keeps_step:
+            self.last = step
+        info, rewards = {"reward_rate": step.rates}, step.rates * problem.dt
+        if step.terminal_parts is not None:
+            info["terminal_reward"] = step.terminal_rewards
+            rewards += problem.discount * step.terminal_rewards
         return self._observe(), rewards, info
 
     def _observe(self) -> Array:
@@ -140,13 +150,13 @@ class UnderWrappers:
 
     def last_step(self) -> LastStep:
         """Steps are kept from the first call on."""
-        self._episode.keeps_outcome = True
-        simulator, outcome = self._episode.simulator, self._episode.outcome
-        if outcome is None:
+        self._episode.keeps_step = True
+        simulator, step = self._episode.simulator, self._episode.last
+        if step is None:
             return LastStep(simulator.observations())
         # From the parts, since a wrapper may have changed the sums that it found in info.
-        terminal = None if outcome.terminal_parts is None else total(outcome.terminal_parts, simulator.count)
-        return LastStep(simulator.observations(), outcome.actions, total(outcome.rate_parts, simulator.count), terminal)
+        terminal = None if step.terminal_parts is None else total(step.terminal_parts, simulator.count)
+        return LastStep(simulator.observations(), step.actions, total(step.rate_parts, simulator.count), terminal)
 
     def identity(self) -> Identity | None:
         """For a run's record, not for learners. It is None unless the id and plain keywords make this problem."""

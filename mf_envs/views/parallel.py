@@ -4,9 +4,9 @@ import numpy as np
 from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
-from mf_envs.checks import MAX_AGENTS, as_array, as_count
+from mf_envs.arguments import MAX_AGENTS, as_array, as_count
+from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array
-from mf_envs.problems.base import Problem
 from mf_envs.views.episode import RENDER_METADATA, Episode, action_space, observation_space
 
 ByAgent = dict[str, Any]

@@ -2,9 +2,9 @@ from typing import Any
 
 import gymnasium as gym
 
-from mf_envs.checks import as_finite_array, as_number
+from mf_envs.arguments import as_finite_array, as_number
+from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array, PolicyLike
-from mf_envs.problems.base import Problem
 from mf_envs.registry import build_problem
 from mf_envs.simulator import lone_total
 from mf_envs.views.episode import RENDER_METADATA, Episode, UnderWrappers, action_space, observation_space
@@ -70,12 +70,12 @@ class MeanFieldEnv(UnderWrappers, gym.Env[Array, Array]):
         simulator, problem = self._episode.simulator, self._episode.problem
         simulator.check_started()
         position = as_number("time", time) / problem.dt
-        step = round(position)
-        if not 0 <= step < problem.steps or abs(position - step) > 0.02:
+        index = round(position)
+        if not 0 <= index < problem.steps or abs(position - index) > 0.02:
             raise ValueError(f"time must be k * {problem.dt:g} for a whole k below {problem.steps}, not {time}.")
         states = as_finite_array("The state", state, (problem.state_dim,))[None]
-        moved, outcome = simulator.peek(step, states, simulator.checked_actions(action, self._action_shape))
-        return moved[0], outcome.rates
+        moved, step = simulator.peek(index, states, simulator.checked_actions(action, self._action_shape))
+        return moved[0], step.rates
 
     def render(self) -> Any:
         return self._episode.render()

@@ -6,9 +6,10 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from mf_envs.checks import unknown_name
+from mf_envs.arguments import unknown_name
+from mf_envs.black_box import BlackBox
+from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array, PolicyLike
-from mf_envs.problems.base import Problem
 from mf_envs.registry import build_problem
 from mf_envs.views.episode import RENDER_METADATA, Episode, UnderWrappers, action_space, observation_space
 from mf_envs.views.single import VIEW_KEYWORDS
@@ -59,7 +60,7 @@ class MeanFieldVectorEnv(UnderWrappers, VectorEnv[Array, Array, Array]):
 
     def __init__(
         self,
-        problem: type[Problem] | str,
+        problem: type[Problem] | str | BlackBox,
         num_envs: int = 1,
         *,
         cohort_size: int | None = None,
@@ -72,7 +73,9 @@ class MeanFieldVectorEnv(UnderWrappers, VectorEnv[Array, Array, Array]):
         # Gymnasium's wrappers read the mode from the metadata, and TorchRL from the attribute.
         self.autoreset_mode = _as_mode(autoreset_mode)
         self.metadata = {**RENDER_METADATA, "autoreset_mode": self.autoreset_mode}
-        instance = build_problem(problem, parameters, ("num_envs", "cohort_size", "autoreset_mode", *VIEW_KEYWORDS))
+        keywords = "num_envs", "cohort_size", "autoreset_mode", *VIEW_KEYWORDS
+        self.black_box = problem if isinstance(problem, BlackBox) else None
+        instance = problem if isinstance(problem, BlackBox) else build_problem(problem, parameters, keywords)
         if cohort_size is None:
             cohort_size = num_envs if population is None else 1
         self._episode = Episode(instance, num_envs, cohort_size, population, population_size, render_mode)
@@ -116,6 +119,10 @@ class MeanFieldVectorEnv(UnderWrappers, VectorEnv[Array, Array, Array]):
         """One picture, with every agent in it, as each agent's frame."""
         frame = self._episode.render()
         return None if frame is None else _Frames((frame,) * self.num_envs)
+
+    def close_extras(self, **_: Any) -> None:
+        for part in self.black_box.parts if self.black_box else ():
+            part.close()
 
     def snapshot(self) -> dict[str, Any]:
         """What lasts from one episode to the next. It is for checkpoints, not for learners."""

@@ -13,13 +13,13 @@ from mf_agents.q_learning.data import Estimate, Points, make_points
 from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.portfolio import PaperPortfolioModel, PortfolioModel
 from mf_agents.q_learning.rollout import Rollout
-from mf_envs.truth.quadratic.portfolio import PortfolioTruth
+from mf_envs.solvers.quadratic.portfolio import PortfolioSolution
 
 both_models = pytest.mark.parametrize("kind", [PortfolioModel, PaperPortfolioModel])
 
 
 def true_model(kind, env):
-    model, truth = kind(LockstepEnv(env).task, 2.0), PortfolioTruth({"steps": 1})
+    model, truth = kind(LockstepEnv(env).task, 2.0), PortfolioSolution({"steps": 1})
     model.assign(tuple(truth.theta), tuple(truth.psi))
     return model
 
@@ -41,7 +41,7 @@ def test_q_is_the_generator_applied_to_the_value(kind):
         )
 
 
-def test_increments_have_zero_mean_at_the_truth_under_a_far_test_policy():
+def test_increments_have_zero_mean_at_the_solution_under_a_far_test_policy():
     env = gym.make_vec(PORTFOLIO, 20_000, steps=50)
     model, rollout, record = true_model(PortfolioModel, env), Rollout(env, 1, 1), env.public_record
     rollout.first_states(seed=0)
@@ -74,20 +74,20 @@ def test_newton_finds_the_parameters_in_any_market(objective, market):
     """Over two seeds. Sampling errors here are near 0.05, and those of a false root are 2 or more."""
     parameters = {"steps": 25} | market
     agents = (QLearning(PORTFOLIO, objective, seed=seed, parameters=parameters).learn(2_500_000) for seed in range(2))
-    found = [PortfolioTruth(parameters).compare(agent.parameters)["errors"] for agent in agents]
+    found = [PortfolioSolution(parameters).compare(agent.parameters)["errors"] for agent in agents]
     errors = np.array([(each["E_theta"], each["E_psi"]) for each in found])
     assert (errors.min(axis=0) < [0.12, 0.08]).all() and errors.max() < 0.4
 
 
-def test_the_papers_algorithm_moves_towards_the_truth():
+def test_the_papers_algorithm_moves_towards_the_solution():
     agent = QLearning(PORTFOLIO, preset="paper", seed=0, parameters={"steps": 10}).learn(300_000)
     assert agent.history[-1]["round"] == 1500
-    assert PortfolioTruth({"steps": 10}).compare(agent.parameters)["errors"]["E_psi"] < 0.8  # from 1.3
+    assert PortfolioSolution({"steps": 10}).compare(agent.parameters)["errors"]["E_psi"] < 0.8  # from 1.3
 
 
 def test_the_held_out_rmse_is_that_of_the_true_law():
     """With no jumps the deviations' first two moments follow a recursion, so the RMSE is known without a sample."""
-    truth, theta = PortfolioTruth({"jump_rate": 0, "steps": 100}), [0.5, 0.5]
+    truth, theta = PortfolioSolution({"jump_rate": 0, "steps": 100}), [0.5, 0.5]
     lags, second, fourth, squares = np.linspace(-1, 0, 101), 1.0, 3.0, []
     for lag in lags:
         curvature = -2 * (np.exp(theta[0] * lag) - np.exp(0.25 * lag))
@@ -102,4 +102,4 @@ def test_the_held_out_rmse_is_that_of_the_true_law():
 
 def test_the_held_out_rmse_at_the_start_is_near_the_papers():
     """Both are means over 10,000 agents, each with a sampling error of 0.013."""
-    assert PortfolioTruth({}).value_rmse([0.5, 0.5]) == pytest.approx(0.5433, abs=4 * 0.013 * 2**0.5)
+    assert PortfolioSolution({}).value_rmse([0.5, 0.5]) == pytest.approx(0.5433, abs=4 * 0.013 * 2**0.5)

@@ -70,7 +70,9 @@ def test_the_value_meets_the_terminal_reward_and_the_policy_starts_as_the_papers
     )
     assert value.item() == pytest.approx(-5 * 5 - 0.05 * 5)
     flow = np.zeros((101, 1, 2, 2), np.float32)
-    actions, _ = model.actor(Estimate(flow, flow), None)(0, np.zeros((1, 5000, 2)), slice(1), np.random.default_rng(0))
+    actions, _ = model.actor(Estimate(flow, flow), None)(0, np.zeros((1, 5000, 2)), slice(1)).sample(
+        np.random.default_rng(0)
+    )
     assert actions.std() == pytest.approx(2**0.5, rel=0.03)
 
 

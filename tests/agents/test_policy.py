@@ -5,33 +5,33 @@ import math
 import numpy as np
 import torch
 
-from mf_agents.common.learner import Task
+from mf_agents.common.learner import EnvSpaces
 from mf_agents.q_learning.models.neural.gain import GainLeft
 from mf_agents.q_learning.models.neural.inputs import Inputs
 from mf_agents.q_learning.models.neural.policy import PolicyNetwork
-from mf_envs.interface import PublicRecord
+from mf_envs.definition.record import PublicRecord
 
 RECORD = PublicRecord(1.0, 4, 0.25, 1.0, 0.1, 16)
 
 
 def policy_and_inputs():
-    inputs = Inputs(RECORD.steps, 1)
-    policy = PolicyNetwork(Task(RECORD, 1, (0.05,), (1.0,)), inputs, 8, torch.Generator().manual_seed(0))
+    inputs = Inputs(EnvSpaces(RECORD, 1, (0.05,), (1.0,)))
+    policy = PolicyNetwork(EnvSpaces(RECORD, 1, (0.05,), (1.0,)), inputs, 8, torch.Generator().manual_seed(0))
     return policy.requires_grad_(False), inputs
 
 
-def test_a_narrow_hump_far_beyond_a_limit_keeps_a_true_density():
+def test_a_narrow_component_far_beyond_a_limit_keeps_a_true_density():
     policy, inputs = policy_and_inputs()
     policy.network.last.bias[:2] = torch.tensor([-8.0, -14.0])  # its mean and its width
     mixture = policy(inputs, torch.tensor(0), torch.zeros(20_000, 1))
-    actions = mixture.sample(np.random.default_rng(0))
-    entropy = -mixture.log_prob(torch.as_tensor(actions, dtype=torch.float32)).mean()
+    actions, log_probs = mixture.sample(np.random.default_rng(0))
+    entropy = -log_probs.mean()
     assert abs(entropy - (1 + math.log((actions - 0.05).mean()))) < 0.05  # an exponential's
 
 
-def test_the_policys_reach_grows_gradually_while_its_frame_jumps():
+def test_the_policys_reach_grows_gradually_while_its_normalisation_jumps():
     _, inputs = policy_and_inputs()
-    frame, states, reaches, scales = inputs.frame, torch.linspace(-1, 1, 100)[:, None], [], []
+    frame, states, reaches, scales = inputs.normalised, torch.linspace(-1, 1, 100)[:, None], [], []
     for done in range(30):
         frame.follow(states * (3 if done else 1), force=not done)
         reaches.append(float(frame.centre + frame.scale * frame.within(6, torch.tensor([1e3]))))

@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from mf_agents.pictures.scene import TRUTH_STYLES
+from mf_agents.pictures.lineup import SOLUTION_STYLES
 
 TINY = ["--set", "steps=4", "--timesteps", "2_000"]
 
@@ -49,7 +49,7 @@ def test_train_evaluate_and_plot(mfq, small_pictures, tmp_path, algo):
     )
     assert json.loads(mfq("evaluate", out, "--json")[1])["regret"] == trained["score"]["regret"]
     assert "3 players" in mfq("evaluate", out, "--cohort-size", "3", "--episodes", "1e3")[1]
-    assert len(json.loads(mfq("plot", out, "--json")[1])) == 5
+    assert len(json.loads(mfq("plot", out, "--json")[1])) == 5 + (algo == "q")
     assert (out / "curve.csv").read_text().startswith("round,transitions,seconds,reward")
     with (out / "curve.csv").open() as file:
         curve = list(csv.DictReader(file))
@@ -118,20 +118,20 @@ def test_solve_prints_both_objectives_or_the_one_that_exists(mfq):
     assert code == 0 and "MFG" in output and "unbounded" in output
 
 
-def test_a_problem_of_ones_own_is_checked_solved_trained_and_drawn_over_its_truth(mfq, small_pictures, tmp_path):
+def test_a_problem_of_ones_own_is_checked_solved_trained_and_drawn_over_its_solution(mfq, small_pictures, tmp_path):
     shutil.copy(ROOT / "examples" / "own_problem.py", tmp_path / "commute.py")
-    assert "no slip found.\nA truth is available" in mfq("check", "commute:Commute-v0")[1]
+    assert "no mistake found.\nA truth is available" in mfq("check", "commute:Commute-v0")[1]
     table = mfq("solve", "commute:Commute-v0", *TINY[:2])[1]
     assert "the solver's error" in table and "stationary point" in table
     code, output, _ = mfq("train", "commute:Commute-v0", *TINY, "--out", "run")
     assert code == 0 and all(re.search(rf"^{name} +\d", output, re.MULTILINE) for name in ("regret", "exploitability"))
     assert mfq("plot", "run", "--import", "commute")[0] == 0
     pixels = imread(tmp_path / "run" / "paths.png")[..., :3]
-    assert (np.abs(pixels - to_rgb(TRUTH_STYLES["mfc"][0])).max(axis=2) < 0.05).sum() > 500
+    assert (np.abs(pixels - to_rgb(SOLUTION_STYLES["mfc"][0])).max(axis=2) < 0.05).sum() > 500
     assert "a lower bound" in mfq("evaluate", "run", "--import", "commute", "--bound", "--timesteps", "5e3")[1]
 
 
-def test_check_names_a_slip_once_and_fails(mfq, tmp_path):
+def test_check_names_a_mistake_once_and_fails(mfq, tmp_path):
     source = (ROOT / "examples" / "own_problem.py").read_text().replace("Commute-v0", "Careless-v0")
     (tmp_path / "careless.py").write_text(source.replace("- self.work", "- states.mean()"))
     code, output, errors = mfq("check", "./careless.py:Careless-v0", "--set", "steps=5")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mf_agents.experiments.report.files import write_report
-from mf_agents.experiments.report.panels import Outcome, Panel
+from mf_agents.experiments.report.results import TaskResults, TrialResult
 from mf_agents.experiments.report.summary import share_left, summary_table
 from mf_agents.experiments.report.tasks import task_table
 from mf_agents.experiments.spread import explain_spread, spread
@@ -17,15 +17,15 @@ from mf_agents.experiments.trial import IDLE
 
 def outcome(algo, seed, gap, transitions=1000, **extras):
     if gap == "failed":
-        return Outcome(algo, seed, {"error": "no luck"})
+        return TrialResult(algo, seed, {"error": "no luck"})
     point = {"regret": gap and 2 * gap, "exploitability": gap, "reward": -1.0, "includes_entropy": algo != IDLE}
     point |= {"stderr": 0.001, "exploitability_stderr": 0.001, "transitions": transitions, "seconds": 2.0}
-    return Outcome(algo, seed, {"final": point, "curve": [point]} | extras)
+    return TrialResult(algo, seed, {"final": point, "curve": [point]} | extras)
 
 
-def panel(env, idle, objective="mfg", **gaps):
+def task(env, idle, objective="mfg", **gaps):
     outcomes = [outcome(algo, seed, gap) for algo, each in gaps.items() for seed, gap in enumerate(each)]
-    return Panel(env, objective, [*outcomes, outcome(IDLE, 0, idle)])
+    return TaskResults(env, objective, [*outcomes, outcome(IDLE, 0, idle)])
 
 
 @pytest.mark.parametrize(
@@ -54,15 +54,15 @@ def test_the_brackets_are_explained():
 
 @pytest.mark.parametrize(("objective", "first", "text"), [("mfg", "exploitability", "0.20"), ("mfc", "regret", "0.40")])
 def test_a_table_leads_with_what_its_objective_is_judged_by(objective, first, text):
-    table = task_table(panel("A", 1.0, objective, q=[0.1, 0.2, 0.9]))
+    table = task_table(task("A", 1.0, objective, q=[0.1, 0.2, 0.9]))
     assert table.header[1] == first and table.rows[0][1].startswith(f"{text} (")
 
 
 def test_unequal_budgets_and_the_planners_handicap_are_stated():
     def notes(transitions, **extras):
         outcomes = [outcome("q", 0, 0.1, 49_600), outcome("ppo", 0, 0.1, transitions, **extras), outcome(IDLE, 0, 1.0)]
-        panels = [Panel(env, "mfc", outcomes) for env in "AB"]
-        return [" ".join(table.notes) for table in (task_table(panels[0]), summary_table(panels))]
+        tasks = [TaskResults(env, "mfc", outcomes) for env in "AB"]
+        return [" ".join(table.notes) for table in (task_table(tasks[0]), summary_table(tasks))]
 
     assert all("q 49,600; ppo 44,800" in text and "4 for ppo" in text for text in notes(44_800, planners_cohort=4))
     assert not any("differ" in text or "cohort" in text for text in notes(49_000))
@@ -76,7 +76,7 @@ def test_notes_that_differ_only_in_their_figures_stand_once_and_doubts_come_firs
         ("ppo", 2): ["psi_2 is lost in torch 2.3.1", "psi_2 is lost in torch 2.4.1"],
     }
     outcomes = [outcome(algo, seed, 0.1, notes=notes) for (algo, seed), notes in said.items()]
-    assert task_table(Panel("A", "mfg", outcomes)).notes[1:] == (
+    assert task_table(TaskResults("A", "mfg", outcomes)).notes[1:] == (
         "q, seeds 0, 1: Do not trust this agent yet: it could gain -0.5 to 2e-05.",
         "q, seeds 0, 1; ppo, seed 1: After 1,024 episodes the error is 9.5 to 1,200.",
         "ppo, seed 1: psi_1 is lost in torch 2.3.1",
@@ -86,38 +86,37 @@ def test_notes_that_differ_only_in_their_figures_stand_once_and_doubts_come_firs
 
 
 def test_the_summary_is_the_share_of_each_tasks_own_gap_and_names_who_wins():
-    panels = [
-        panel(env, idle, q=[0.1 * idle] * 3, ppo=[0.3 * idle] * 3)
-        for env, idle in zip("ABC", (1, 10, 300), strict=True)
+    tasks = [
+        task(env, idle, q=[0.1 * idle] * 3, ppo=[0.3 * idle] * 3) for env, idle in zip("ABC", (1, 10, 300), strict=True)
     ]
-    panels += [panel("D", 1.0, q=[0.1] * 3, ppo=[0.05] * 3)]
-    panels += [
-        panel("Solved by idling", 0.002, q=[0.1] * 3, ppo=[0.1] * 3),
-        panel("Unknown", None, q=[None], ppo=[None]),
+    tasks += [task("D", 1.0, q=[0.1] * 3, ppo=[0.05] * 3)]
+    tasks += [
+        task("Solved by idling", 0.002, q=[0.1] * 3, ppo=[0.1] * 3),
+        task("Unknown", None, q=[None], ppo=[None]),
     ]
-    table = summary_table(panels)
+    table = summary_table(tasks)
     assert [row[1:4] for row in table.rows] == [["10 (10 to 10)", "10", "3 of 4"], ["30 (5 to 30)", "30", "1 of 4"]]
     assert "ppo is best on: D, game." in table.notes and "idling, game; Unknown, game" in table.notes[-1]
-    assert summary_table(panels[:1]) is None
+    assert summary_table(tasks[:1]) is None
 
 
 def test_a_failed_run_does_not_flatter_its_algorithm():
-    panels = [panel(env, 1.0, q=[0.01, "failed", "failed"], ppo=[0.5, 0.5, 3.0]) for env in "AB"]
-    assert share_left(panels, "q")[0] > 2 and summary_table(panels).rows[0][3] == "0 of 2"
+    tasks = [task(env, 1.0, q=[0.01, "failed", "failed"], ppo=[0.5, 0.5, 3.0]) for env in "AB"]
+    assert share_left(tasks, "q")[0] > 2 and summary_table(tasks).rows[0][3] == "0 of 2"
 
 
 def test_the_interval_covers_what_other_problems_would_give():
     """Problems differ far more than seeds do, so an interval over seeds alone would seldom cover."""
     rng, covered = np.random.default_rng(0), 0
     for _ in range(10):
-        panels = [panel(str(env), 1.0, q=rng.normal(0.5, 0.1) + rng.normal(0, 0.005, 3)) for env in range(10)]
-        _, low, high = share_left(panels, "q")
+        tasks = [task(str(env), 1.0, q=rng.normal(0.5, 0.1) + rng.normal(0, 0.005, 3)) for env in range(10)]
+        _, low, high = share_left(tasks, "q")
         covered += low < 0.5 < high < low + 0.25
     assert covered >= 8
 
 
 def test_latex_aligns_figures_at_their_points_and_explains_its_brackets(tmp_path):
-    write_report([panel("A_1 & 5%", 10.0, q=[-0.1, -0.25, 0.3])], tmp_path, "mfq compare 'a\nb'")
+    write_report([task("A_1 & 5%", 10.0, q=[-0.1, -0.25, 0.3])], tmp_path, "mfq compare 'a\nb'")
     text = (tmp_path / "table.tex").read_text()
     assert "{lr@{}l" in text and "q & $-$0 & .10 &" in text and "do nothing & 10 &  &" in text
     assert text.startswith("% Made by: mfq compare 'a b'\n") and "with their range in brackets" in text

@@ -16,13 +16,9 @@ def test_reproduce_sets_the_papers_numbers_beside_ours(mfq, in_this_process, sma
     monkeypatch.setattr(reproduce, "QUICK", size)
     monkeypatch.setattr(reproduce, "TEST_POLICIES", (20,))
     out = tmp_path / "runs/paper-quick"
-    (out / "crowd-mfg").mkdir(parents=True)
-    earlier = {"env": CROWD, "objective": "mfg", "seed": 0, "transitions": 100_000, "reproduced": True}
-    (out / "crowd-mfg" / "result.json").write_text(json.dumps(earlier))
     code, output, errors = mfq("reproduce", "--quick")
-    assert json.loads((out / "crowd-mfg-earlier" / "result.json").read_text()) == earlier
     assert code == 0 and all(figure in output for figure in ("0.0336", "0.0935", "-160.06", "0.5433", "0.000958%"))
-    assert [line.endswith(" done") for line in errors.splitlines()] == [False] + [True] * 3
+    assert [line.endswith(" done") for line in errors.splitlines()] == [True] * 3
     assert all((out / name).exists() for name in ("portfolio-M20/parameters.png", "crowd-mfg/paths.png"))
 
     runs = {run["experiment"]: run for run in json.loads((out / "results.json").read_text())["runs"]}
@@ -44,7 +40,7 @@ def test_the_tables_span_the_seeds_and_take_an_earlier_releases_runs():
     runs.append({"experiment": "portfolio-M5", "seed": 0, "errors": {"E_theta": 0.1, "E_psi": 0.2, "value_rmse": 0.3}})
     _, sensitivity, table = paper_tables(runs)
     assert table.rows[0][1:5] == ["-", "-160.06", "-170.00 (-190.00 to -150.00)", "-162.92"]
-    assert sensitivity.rows[0][:3] == ["5", "0.1000", "0.3672"] and not sensitivity.notes
+    assert sensitivity.rows[0][:3] == ["5", "0.1000", "0.3672"] and "RMSE is 0.5175" in sensitivity.notes[0]
 
 
 def test_the_diagnostic_gain_finds_a_better_mean_action():

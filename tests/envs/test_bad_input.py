@@ -40,7 +40,7 @@ def test_a_step_after_the_end_is_refused():
     ("env_id", "keywords", "message"),
     [
         (PORTFOLIO, {"risk_aversoin": 1}, "Did you mean 'risk_aversion'"),
-        (PORTFOLIO, {"temperature": 0}, "temperature must be positive"),
+        (PORTFOLIO, {"temperature": -1}, "temperature must be zero or more"),
         (PORTFOLIO, {"jump_rate": -1}, "jump_rate must be zero or more"),
         (PORTFOLIO, {"horizon": float("nan")}, "horizon must be one finite number"),
         (PORTFOLIO, {"steps": 2.5}, "steps must be a whole number"),

@@ -7,7 +7,7 @@ from conftest import CONGESTION, CROWD, FLOCKING, IMPACT, KURAMOTO, PORTFOLIO, Q
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mf_envs.kernels import kernel_sums
+from mf_envs.definition.kernels import kernel_sums
 
 
 def first_moves(env_id, action, **parameters):

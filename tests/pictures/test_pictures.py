@@ -52,8 +52,10 @@ def test_the_density_is_that_of_the_exact_flow():
     planner = mf_envs.solve(IMPACT, "mfc", **SHORT)
     figure = plot_density(planner)
     assert figure.get_suptitle() == "PriceImpact-v0: the population's density\nsteps=10"
-    assert list(panels(figure)) == ["True game", "True planner"] and figure.axes[0].get_ylabel() == "inventory"
-    _, states, density, cell = cells(panels(figure)["True planner"])
+    assert (
+        list(panels(figure)) == ["Reference game", "Reference planner"] and figure.axes[0].get_ylabel() == "inventory"
+    )
+    _, states, density, cell = cells(panels(figure)["Reference planner"])
     means = (states * density).sum(axis=1) * cell
     stds = np.sqrt(((states - means[:, None]) ** 2 * density).sum(axis=1) * cell)
     np.testing.assert_allclose(density.sum(axis=1) * cell, 1, atol=0.003)
@@ -64,7 +66,7 @@ def test_the_density_is_that_of_the_exact_flow():
 def test_the_policy_is_the_exact_one_wherever_the_population_goes():
     game = mf_envs.solve(IMPACT, **SHORT)
     figure, policy = plot_policy(game, times=[0.5], truth=False), game.policy
-    times, states, means, _ = cells(panels(figure)["True game"])
+    times, states, means, _ = cells(panels(figure)["Reference game"])
     np.testing.assert_allclose(times[:, 0], np.arange(10) / 10 + 0.05)
     assert np.abs(means - (policy.intercepts[:, None] + policy.slopes[:, None] * states)).max() < 1e-4
     distances = np.abs(states - game.flow.mean_states[:-1]) / game.flow.state_stds[:-1]
@@ -82,8 +84,8 @@ def test_the_reward_parts_of_a_played_policy_are_the_solutions_own():
 
 
 @pytest.mark.parametrize("plot", [plot_density, plot_policy, plot_paths, plot_reward_parts, plot_learning])
-def test_learnt_stands_beside_true_and_game_beside_planner(agents, plot):
-    figure, names = plot(*agents[::-1]), ["Learnt game", "True game", "Learnt planner", "True planner"]
+def test_learnt_stands_beside_reference_and_game_beside_planner(agents, plot):
+    figure, names = plot(*agents[::-1]), ["Learnt game", "Reference game", "Learnt planner", "Reference planner"]
     if plot is plot_density:
         assert list(panels(figure)) == names
     else:
@@ -91,8 +93,8 @@ def test_learnt_stands_beside_true_and_game_beside_planner(agents, plot):
     assert figure.get_suptitle().startswith(IMPACT) and faults(figure) == []
 
 
-def test_truths_that_agree_share_a_panel():
-    assert list(panels(plot_density(mf_envs.solve(SYSTEMIC, **SHORT)))) == ["True game and planner"]
+def test_solutions_that_agree_share_a_panel():
+    assert list(panels(plot_density(mf_envs.solve(SYSTEMIC, **SHORT)))) == ["Reference game and planner"]
 
 
 def test_a_circle_is_round_and_keeps_the_mass_on_its_seam():
@@ -133,7 +135,7 @@ def test_the_user_chooses_among_many_coordinates():
     assert "velocity 3" in (axes.get_xlabel(), axes.get_ylabel())
 
 
-def test_a_problem_with_no_truth_says_so_and_its_names_stay_text(register):
+def test_a_problem_with_no_solution_says_so_and_its_names_stay_text(register):
     names = [rf"holding {index} in US$ \per US$, net of all hedges" for index in range(3)]
     env_id = register(own_problem(state_dim=3, action_dim=3, state_names=lambda self: names))
     subject = Subject(env_id, lambda seen: -seen[:, 1:], r"$\nonsense$ and a long label")
@@ -184,7 +186,7 @@ def test_the_command_writes_each_format_and_another_run_clears_them(mfq, agents,
     assert "Did you mean 'pdf'" in mfq("plot", "game", "--format", "pfd")[2]
     assert "Did you mean 'inventory'" in mfq("plot", "game", "--coordinate", "stock inventory")[2]
     paths = json.loads(mfq("plot", "game", "--format", "PDF", "--coordinate", "0", "--json")[1])
-    assert {Path(path).stem for path in paths} == {"density", "policy", "paths", "reward_parts", "diagnostics"}
+    assert {Path(path).stem for path in paths} == {"density", "policy", "paths", "reward_parts", "diagnostics", "value"}
     for content in (Path(path).read_bytes() for path in paths):
         assert content.startswith(b"%PDF") and b"/Type3" not in content and len(content) < 400_000
     assert mfq("plot", "planner", "--format", "svg", "--beside", "game", "--time", "0.3")[0] == 0

@@ -9,7 +9,7 @@ import mf_envs
 from mf_agents.agents.presets import CROWD
 from mf_envs.interface import Array, Policy
 from mf_envs.registry import make_problem
-from mf_envs.truth.rollouts import Rollouts
+from mf_envs.sampling.rollouts import Rollouts
 
 _PERTURBATION = 0.1
 _COHORT = 256

@@ -16,13 +16,10 @@ from mf_agents.experiments.paper.tables import NO_CONTROL, TEST_POLICIES, paper_
 from mf_agents.experiments.scheduling import announced, run_jobs, warnings_as_notes
 from mf_agents.experiments.tables import Table
 from mf_agents.pictures.files import save_papers
-from mf_agents.q_learning.models.portfolio import START_THETA
 from mf_agents.runs.config import RunConfig
 from mf_agents.runs.files import claim, going_on_without, write_json, write_text
 from mf_agents.runs.folder import RESULT, RunFolder, library_versions
 from mf_agents.runs.locks import locked
-from mf_envs.checks import warn
-from mf_envs.truth.quadratic.portfolio import PortfolioTruth
 
 
 @dataclass(frozen=True)
@@ -48,7 +45,6 @@ QUICK = Size(
     "and the crowd has 100 episodes for its 5,000.",
 )
 _CROWD_TRANSITIONS = 20 * 100  # in an episode
-_EARLIER_QUICK = 100  # times smaller than the paper's runs
 
 
 @dataclass(frozen=True)
@@ -77,7 +73,7 @@ def reproduce(
     ]
     with locked(out):
         claim((out / name for name in ("results.json", "tables.md", "tables.tex")), overwrite)
-        results = {job.folder: found for job in jobs if (found := _stored_result(job, quick))}
+        results = {job.folder: found for job in jobs if (found := _stored_result(job))}
         missing = sorted((job for job in jobs if job.folder not in results), key=lambda job: job.config.env != CROWD)
         failures = []
         for job, result in announced(run_jobs(_run, missing, workers, None), len(missing), lambda job: job.folder.name):
@@ -88,7 +84,10 @@ def reproduce(
         rows = [{"experiment": job.experiment} | results[job.folder] for job in jobs if job.folder in results]
         rows.append({"experiment": NO_CONTROL} | _no_control(out / NO_CONTROL, size.scored_episodes))
         notes = (*failures, *filter(None, [size.note]))
-        tables = [dataclasses.replace(table, notes=(*notes, *table.notes)) for table in paper_tables(rows)]
+        tables = [
+            dataclasses.replace(table, notes=(*notes, *table.notes))
+            for table in paper_tables(rows, size.portfolio_steps)
+        ]
         with going_on_without(out / "results.json"):
             write_json(out / "results.json", {"command": command, "runs": rows})
         for name, form in (("tables.md", Table.markdown), ("tables.tex", Table.latex)):
@@ -117,7 +116,7 @@ def _experiments(size: Size, seed: int) -> dict[str, RunConfig]:
     }
 
 
-def _stored_result(job: _Job, quick: bool) -> dict[str, Any] | None:
+def _stored_result(job: _Job) -> dict[str, Any] | None:
     """None if the job has yet to finish. A folder that holds another run is refused."""
     if done := _finished(job.folder):
         stored = {name: done.get(name) for name in ("env", "objective", "seed")}
@@ -127,13 +126,7 @@ def _stored_result(job: _Job, quick: bool) -> dict[str, Any] | None:
         stored = {name: config.get(name) for name in ("env", "objective", "preset", "seed", "timesteps")}
     else:
         return None
-    differences = [name for name, value in stored.items() if value != getattr(job.config, name)]
-    full_size = _experiments(FULL, 0)[job.experiment].timesteps or 0
-    if quick and differences == ["timesteps"] and stored["timesteps"] == full_size // _EARLIER_QUICK:
-        aside = job.folder.rename(job.folder.with_name(f"{job.folder.name}-earlier"))
-        warn(f"An earlier release's quick run was of another size. It has moved to {aside}.")
-        return None
-    if differences:
+    if any(value != getattr(job.config, name) for name, value in stored.items()):
         raise ValueError(f"{job.folder} holds a run with another seed or size. Choose another --out.")
     return done
 
@@ -173,8 +166,6 @@ def _run(job: _Job) -> dict[str, Any]:
             validated = [row for row in agent.history if "validation_reward" in row]
             result["best_round"] = max(validated, key=lambda row: row["validation_reward"], default={}).get("round")
             save_papers(agent, RunFolder(job.folder))
-        else:
-            result["first_value_rmse"] = PortfolioTruth(job.config.parameters).value_rmse(START_THETA)
     result |= {"notes": notes, "versions": library_versions(), "reproduced": True}
     RunFolder(job.folder).write_result(result)
     return result

@@ -6,7 +6,8 @@ import numpy as np
 
 from mf_agents.experiments.spread import explain_spread, fixed, spread
 from mf_agents.experiments.tables import Table, number
-from mf_envs.truth.quadratic.portfolio import NAMES
+from mf_agents.q_learning.models.portfolio import START_THETA
+from mf_envs.solvers.quadratic.portfolio import NAMES, PortfolioSolution
 
 Run = dict[str, Any]
 NO_CONTROL = "crowd-no-control"
@@ -29,8 +30,8 @@ _CROWD_ROWS = ("reward", "final distance", "target cost", "crowd cost", "effort 
 TEST_POLICIES = tuple(PRINTED_ERRORS)
 
 
-def paper_tables(runs: list[Run]) -> list[Table]:
-    return [_parameters(runs), _sensitivity(runs), _crowd(runs)]
+def paper_tables(runs: list[Run], steps: int = 500) -> list[Table]:
+    return [_parameters(runs), _sensitivity(runs, steps), _crowd(runs)]
 
 
 def _of(runs: list[Run], experiment: str) -> list[Run]:
@@ -61,16 +62,16 @@ def _parameters(runs: list[Run]) -> Table:
     return Table("The portfolio's parameters", ["", *NAMES], rows, tuple(notes))
 
 
-def _sensitivity(runs: list[Run]) -> Table:
+def _sensitivity(runs: list[Run], steps: int) -> Table:
     names, rows, found = ("E_theta", "E_psi", "value_rmse"), [], _of(runs, "portfolio")
     for count, papers in PRINTED_ERRORS.items():
         errors = [run["errors"] for run in _of(runs, f"portfolio-M{count}")]
         ours = [spread([each[name] for each in errors], decimals=4) for name in names]
         rows.append([str(count), *(cell for pair in zip(ours, papers, strict=True) for cell in pair)])
     notes = _notes(found)
-    # A run of an earlier release has neither figure.
-    if first := [run["first_value_rmse"] for run in found if "first_value_rmse" in run]:
-        notes.append(f"Before learning, the held-out RMSE is {first[0]:.4f}. The paper has {_FIRST_RMSE}.")
+    if found:
+        first = PortfolioSolution({"steps": steps}).value_rmse(START_THETA)
+        notes.append(f"Before learning, the held-out RMSE is {first:.4f}. The paper has {_FIRST_RMSE}.")
     if found and all(run.get("clipped_share") is not None for run in found):
         share, last = (max(run[name] for run in found) for name in ("clipped_share", "last_clipped_round"))
         notes.append(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mf_agents.experiments.report.panels import Panel, Point
+from mf_agents.experiments.report.results import Point, TaskResults
 from mf_agents.experiments.trial import IDLE
 from mf_agents.pictures.comparison import COSTS, ScoreCurves
 
@@ -13,20 +13,20 @@ LEGEND = (
 _FLOOR = 1e-6
 
 
-def shown_measure(panel: Panel) -> str:
-    points = [point for found in panel.finished().values() for result in found for point in result["curve"]]
-    return "reward" if any(point[panel.measure] is None for point in points) else panel.measure
+def shown_measure(task: TaskResults) -> str:
+    points = [point for found in task.finished().values() for result in found for point in result["curve"]]
+    return "reward" if any(point[task.measure] is None for point in points) else task.measure
 
 
-def score_curves(panel: Panel) -> ScoreCurves:
-    measure, runs = shown_measure(panel), {}
+def score_curves(task: TaskResults) -> ScoreCurves:
+    measure, runs = shown_measure(task), {}
 
     def height(point: Point) -> float:
-        return point[measure] if measure == "reward" else max(point[measure], panel.error(point), _FLOOR)
+        return point[measure] if measure == "reward" else max(point[measure], task.error(point), _FLOOR)
 
-    for algo, found in panel.learners().items():
+    for algo, found in task.learners().items():
         length = min((len(result["curve"]) for result in found), default=0)
         runs[algo] = np.array(
             [[(*(row[cost] for cost in COSTS), height(row)) for row in result["curve"][-length:]] for result in found]
         )
-    return ScoreCurves(panel.title, measure, runs, {IDLE: height(idle)} if (idle := panel.idle()) else {})
+    return ScoreCurves(task.title, measure, runs, {IDLE: height(idle)} if (idle := task.idle()) else {})

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mf_agents.experiments.report.curves import LEGEND, score_curves, shown_measure
-from mf_agents.experiments.report.panels import Panel, versions_seen
+from mf_agents.experiments.report.results import TaskResults, versions_seen
 from mf_agents.experiments.report.summary import summary_table
 from mf_agents.experiments.report.tasks import task_table
 from mf_agents.experiments.spread import explain_spread
@@ -37,27 +37,27 @@ pre span { display: inline-block; max-width: 100%; overflow-wrap: anywhere }
 """
 
 
-def write_report(panels: list[Panel], out: Path, command: str) -> tuple[list[Table], list[dict[str, Any]]]:
+def write_report(tasks: list[TaskResults], out: Path, command: str) -> tuple[list[Table], list[dict[str, Any]]]:
     rows: list[dict[str, Any]] = []
     curves: list[dict[str, Any]] = []
-    for panel in panels:
-        for algo, seed, result in panel.outcomes:
-            names = {"env": panel.env, "objective": panel.objective, "algo": algo, "seed": seed}
+    for task in tasks:
+        for algo, seed, result in task.outcomes:
+            names = {"env": task.env, "objective": task.objective, "algo": algo, "seed": seed}
             rows.append(names | result.get("final", {}) | {"error": result.get("error")})
             curves.extend(names | point for point in result.get("curve", ()))
-    tasks, summaries = [task_table(panel) for panel in panels], list(filter(None, [summary_table(panels)]))
-    brackets = explain_spread(len(found) for panel in panels for found in panel.learners().values())
-    versions = f"The trials ran on {_versions(panels) or 'no known versions'}."
+    tables, summaries = [task_table(task) for task in tasks], list(filter(None, [summary_table(tasks)]))
+    brackets = explain_spread(len(found) for task in tasks for found in task.learners().values())
+    versions = f"The trials ran on {_versions(tasks) or 'no known versions'}."
     # A table in a paper or a terminal stands alone, so it explains its own brackets.
-    alone = [*(dataclasses.replace(table, notes=(*brackets, *table.notes)) for table in tasks), *summaries]
+    alone = [*(dataclasses.replace(table, notes=(*brackets, *table.notes)) for table in tables), *summaries]
     opening = [markdown_text(line) + "\n" for line in (f"Made by: {command}", versions, " ".join([_METHOD, *brackets]))]
     comments = [f"% {' '.join(line.split())}" for line in (f"Made by: {command}", versions)]
     contents: list[Any] = [
         rows,
         curves,
-        "\n".join([*opening, *(table.markdown() for table in (*summaries, *tasks))]),
+        "\n".join([*opening, *(table.markdown() for table in (*summaries, *tables))]),
         "\n".join([*comments, *(table.latex() for table in alone)]),
-        _page(command, versions, summaries, brackets, list(zip(panels, tasks, strict=True))),
+        _page(command, versions, summaries, brackets, list(zip(tasks, tables, strict=True))),
     ]
     for name, content in zip(FILES, contents, strict=True):
         with going_on_without(out / name):
@@ -65,15 +65,15 @@ def write_report(panels: list[Panel], out: Path, command: str) -> tuple[list[Tab
     return alone, rows
 
 
-def _versions(panels: list[Panel]) -> str:
-    seen = versions_seen(outcome for panel in panels for outcome in panel.outcomes)
+def _versions(tasks: list[TaskResults]) -> str:
+    seen = versions_seen(outcome for task in tasks for outcome in task.outcomes)
     return ", ".join(f"{library} {' and '.join(versions)}" for library, versions in seen.items())
 
 
 def _page(
-    command: str, versions: str, summaries: list[Table], brackets: list[str], tasks: list[tuple[Panel, Table]]
+    command: str, versions: str, summaries: list[Table], brackets: list[str], tasks: list[tuple[TaskResults, Table]]
 ) -> str:
-    links = [f"<a href='#task-{index}'>{html.escape(panel.title)}</a>" for index, (panel, _) in enumerate(tasks)]
+    links = [f"<a href='#task-{index}'>{html.escape(task.title)}</a>" for index, (task, _) in enumerate(tasks)]
     words = " ".join(f"<span>{html.escape(word)}</span>" for word in command.split(" "))  # a flag stays on one line
     body = [
         f"<h1>Comparison</h1><pre>{words}</pre><p class='note'>{html.escape(versions)}</p>",
@@ -82,8 +82,8 @@ def _page(
         f"<h2>Each task</h2><p>{' '.join([*brackets, LEGEND])}</p>",
         f"<nav>{''.join(links)}</nav>" * (len(tasks) > 2),
         *(
-            f"<section id='task-{index}'>{table.html()}{_image(panel)}</section>"
-            for index, (panel, table) in enumerate(tasks)
+            f"<section id='task-{index}'>{table.html()}{_image(task)}</section>"
+            for index, (task, table) in enumerate(tasks)
         ),
     ]
     head = "<meta charset='utf-8'><meta name='viewport' content='width=device-width'><title>Comparison</title>"
@@ -91,8 +91,8 @@ def _page(
     return "\n".join([start, *body, "</body></html>\n"])
 
 
-def _image(panel: Panel) -> str:
+def _image(task: TaskResults) -> str:
     image = io.BytesIO()
-    task_figure(score_curves(panel)).savefig(image, format="png", dpi=110)
-    description = html.escape(f"{panel.title}: {shown_measure(panel)} against transitions, and against seconds.")
+    task_figure(score_curves(task)).savefig(image, format="png", dpi=110)
+    description = html.escape(f"{task.title}: {shown_measure(task)} against transitions, and against seconds.")
     return f"<img alt='{description}' src='data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}'>"

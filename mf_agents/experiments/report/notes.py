@@ -3,34 +3,34 @@
 import re
 
 from mf_agents.common.diagnostics import DISTRUST
-from mf_agents.experiments.report.panels import Outcome, Panel, versions_seen
+from mf_agents.experiments.report.results import TaskResults, TrialResult, versions_seen
 from mf_agents.experiments.trial import IDLE
 
 # A number by itself, and no part of a name or of a version.
 _FIGURE = re.compile(r"(?<![\w.-])(-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[+-]?\d+)?)(?!\w|[.,]\d)")
 
 
-def trials_notes(panel: Panel) -> list[str]:
+def trials_notes(task: TaskResults) -> list[str]:
     """The notes of their scores and their training, doubts first, and whether they ran on the same libraries."""
-    said = [(outcome, note) for outcome in panel.outcomes for note in outcome.result.get("notes", ())]
+    said = [(outcome, note) for outcome in task.outcomes for note in outcome.result.get("notes", ())]
     # What every algorithm's score says is about the problem or its truth.
-    algos = {algo for algo, results in panel.finished().items() if results}
+    algos = {algo for algo, results in task.finished().items() if results}
     heard = {(outcome.algo, note) for outcome, note in said}
     common = [note for _, note in said if len(algos) > 1 and all((algo, note) in heard for algo in algos)]
-    notes = list(dict.fromkeys([*(panel.truth.notes if panel.truth else ()), *common]))
-    alike: dict[tuple[str, ...], list[tuple[Outcome, str]]] = {}
+    notes = list(dict.fromkeys([*(task.truth.notes if task.truth else ()), *common]))
+    alike: dict[tuple[str, ...], list[tuple[TrialResult, str]]] = {}
     for outcome, note in sorted(said, key=lambda pair: not pair[1].startswith(DISTRUST)):
         if note not in notes:
             alike.setdefault(tuple(_FIGURE.split(note)[::2]), []).append((outcome, note))
     for group in alike.values():
         notes.append(f"{_runs([outcome for outcome, _ in group])}: {_with_ranges([note for _, note in group])}")
-    versions = versions_seen(panel.outcomes)
+    versions = versions_seen(task.outcomes)
     if mixed := [f"{library} ({', '.join(seen)})" for library, seen in versions.items() if len(seen) > 1]:
         notes.append(f"These trials ran on different versions of {' and '.join(mixed)}. For one set, use a new --out.")
     return notes
 
 
-def _runs(outcomes: list[Outcome]) -> str:
+def _runs(outcomes: list[TrialResult]) -> str:
     seeds: dict[str, dict[str, None]] = {}
     for algo, seed, _ in outcomes:
         seeds.setdefault(algo, {})[str(seed)] = None

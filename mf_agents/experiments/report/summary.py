@@ -7,9 +7,9 @@ statistical precipice" (2021). Problems are resampled too, since the question is
 import statistics
 
 import numpy as np
+from scipy.stats import trim_mean
 
-from mf_agents.common.means import trimmed_mean
-from mf_agents.experiments.report.panels import Panel
+from mf_agents.experiments.report.results import TaskResults
 from mf_agents.experiments.report.tasks import fairness_notes
 from mf_agents.experiments.spread import bracketed, spread
 from mf_agents.experiments.tables import Table
@@ -19,57 +19,57 @@ _RESAMPLES = 2000
 _CLEAR_GAP = 4  # standard errors
 _METHOD = (
     "A run's share is its exploitability in a game, or its regret as a planner, over that of doing nothing. Each "
-    "figure is the mean of the middle half of the runs' shares. In brackets is its 95% bootstrap interval, over "
+    "figure is the interquartile mean of the runs' shares. In brackets is its 95% bootstrap interval, over "
     "problems and then seeds. The worst task, the best in each, and the seconds go by medians."
 )
 
 
-def with_a_gap(panels: list[Panel]) -> list[Panel]:
+def with_a_gap(tasks: list[TaskResults]) -> list[TaskResults]:
     """Those where every score has a truth, and doing nothing is clearly short of it."""
 
-    def has_gap(panel: Panel) -> bool:
-        known = all(each["final"][panel.measure] is not None for found in panel.finished().values() for each in found)
-        idle = panel.idle()
-        return known and idle is not None and idle[panel.measure] > _CLEAR_GAP * panel.error(idle)
+    def has_gap(task: TaskResults) -> bool:
+        known = all(each["final"][task.measure] is not None for found in task.finished().values() for each in found)
+        idle = task.idle()
+        return known and idle is not None and idle[task.measure] > _CLEAR_GAP * task.error(idle)
 
-    return [panel for panel in panels if has_gap(panel)]
+    return [task for task in tasks if has_gap(task)]
 
 
-def shares(panel: Panel, algo: str) -> Array:
+def shares(task: TaskResults, algo: str) -> Array:
     """One for each seed. A failure must not flatter, so it counts as the worst run there, and at least as idle."""
-    whole = (panel.idle() or {})[panel.measure]
-    found = {name: [each["final"][panel.measure] / whole for each in runs] for name, runs in panel.learners().items()}
+    whole = (task.idle() or {})[task.measure]
+    found = {name: [each["final"][task.measure] / whole for each in runs] for name, runs in task.learners().items()}
     worst = max([1.0, *(share for each in found.values() for share in each)])
-    return np.array(found[algo] + [worst] * (panel.seeds(algo) - len(found[algo])))
+    return np.array(found[algo] + [worst] * (task.seeds(algo) - len(found[algo])))
 
 
-def middle_mean(values: Array) -> float:
-    return trimmed_mean(values, 0.25)
+def interquartile_mean(values: Array) -> float:
+    return float(trim_mean(values, 0.25))
 
 
-def share_left(panels: list[Panel], algo: str) -> tuple[float, float, float]:
+def share_left(tasks: list[TaskResults], algo: str) -> tuple[float, float, float]:
     """The figure, and the ends of its interval."""
     problems: dict[str, list[Array]] = {}
-    for panel in panels:
-        problems.setdefault(panel.env, []).append(shares(panel, algo))
+    for task in tasks:
+        problems.setdefault(task.env, []).append(shares(task, algo))
     groups, rng = list(problems.values()), np.random.default_rng(0)
 
     def resampled() -> float:
         tasks = [task for index in rng.integers(len(groups), size=len(groups)) for task in groups[index]]
-        return middle_mean(np.concatenate([task[rng.integers(len(task), size=len(task))] for task in tasks]))
+        return interquartile_mean(np.concatenate([task[rng.integers(len(task), size=len(task))] for task in tasks]))
 
     low, high = np.quantile([resampled() for _ in range(_RESAMPLES)], [0.025, 0.975])
-    return middle_mean(np.concatenate([task for group in groups for task in group])), float(low), float(high)
+    return interquartile_mean(np.concatenate([task for group in groups for task in group])), float(low), float(high)
 
 
-def leader(panel: Panel) -> str:
-    return min(panel.learners(), key=lambda algo: float(np.median(shares(panel, algo))))
+def leader(task: TaskResults) -> str:
+    return min(task.learners(), key=lambda algo: float(np.median(shares(task, algo))))
 
 
-def summary_table(panels: list[Panel]) -> Table | None:
+def summary_table(tasks: list[TaskResults]) -> Table | None:
     """None with fewer than two problems to sum up."""
-    counted = with_a_gap(panels)
-    if len({panel.env for panel in counted}) < 2:
+    counted = with_a_gap(tasks)
+    if len({task.env for task in counted}) < 2:
         return None
     groups = {"games": [p for p in counted if p.objective == "mfg"]}
     groups["planners"] = [p for p in counted if p.objective == "mfc"]
@@ -78,15 +78,15 @@ def summary_table(panels: list[Panel]) -> Table | None:
     for algo, led in leads.items():
         found = (share_left(group, algo) for group in groups.values())
         figures = [bracketed(100 * share, 100 * low, 100 * high) for share, low, high in found]
-        worst = max(float(np.median(shares(panel, algo))) for panel in counted)
-        seconds = [result["final"]["seconds"] for panel in counted for result in panel.learners()[algo]]
+        worst = max(float(np.median(shares(task, algo))) for task in counted)
+        seconds = [result["final"]["seconds"] for task in counted for result in task.learners()[algo]]
         cost = spread([statistics.median(seconds)] if seconds else [])
         rows.append([algo, *figures, spread([100 * worst]), f"{len(led)} of {len(counted)}", cost])
     first = max(leads, key=lambda algo: len(leads[algo]))
     notes = [f"{algo} is best on: {'; '.join(led)}." for algo, led in leads.items() if led and algo != first]
-    if any("error" in outcome.result for panel in counted for outcome in panel.outcomes):
+    if any("error" in outcome.result for task in counted for outcome in task.outcomes):
         notes.append("A failed run counts as the worst of its task, and at least as doing nothing.")
-    if left_out := [panel.title for panel in panels if not any(panel is each for each in counted)]:
+    if left_out := [task.title for task in tasks if not any(task is each for each in counted)]:
         notes.append(f"Left out, with no truth or no clear gap to it: {'; '.join(left_out)}.")
     header = ["algorithm", *groups, "worst task", "best in", "seconds"]
     return Table("The share of the gap that is left, in %", header, rows, (_METHOD, *notes, *fairness_notes(counted)))

@@ -4,7 +4,7 @@ import statistics
 
 from mf_agents.baselines.settings import planners_handicap
 from mf_agents.experiments.report.notes import trials_notes
-from mf_agents.experiments.report.panels import Panel
+from mf_agents.experiments.report.results import TaskResults
 from mf_agents.experiments.spread import spread
 from mf_agents.experiments.tables import Table, number
 from mf_agents.experiments.trial import IDLE
@@ -13,36 +13,36 @@ SAME_BUDGET = 0.02
 _DIGITS = {"exploitability": 2, "regret": 2, "reward": 4}
 
 
-def task_table(panel: Panel) -> Table:
-    measures = list(dict.fromkeys([panel.measure, *_DIGITS]))
+def task_table(task: TaskResults) -> Table:
+    measures = list(dict.fromkeys([task.measure, *_DIGITS]))
     rows, notes = [], []
-    if panel.truth:
-        true = {"regret": panel.truths_regret, "exploitability": panel.truth.exploitability}
-        figures = true | {"reward": panel.truth.reward}
+    if task.truth:
+        true = {"regret": task.solutions_regret, "exploitability": task.truth.exploitability}
+        figures = true | {"reward": task.truth.reward}
         rows.append(["truth", *(spread([figures[name]], _DIGITS[name]) for name in measures), "-", "-", "-"])
-        if (panel.truth.error or 0) >= 1e-5:
-            notes.append(f"The solver puts the error of its reward at {number(panel.truth.error, 2)}.")
-    for algo, results in panel.finished().items():
+        if (task.truth.error or 0) >= 1e-5:
+            notes.append(f"The solver puts the error of its reward at {number(task.truth.error, 2)}.")
+    for algo, results in task.finished().items():
         finals = [result["final"] for result in results]
         row = [algo if algo == IDLE or all(final["includes_entropy"] for final in finals) else f"{algo} (no density)"]
         row += [spread([final[name] for final in finals], _DIGITS[name]) for name in measures]
         for name in ("transitions", "seconds"):
             cost = statistics.median(final[name] for final in finals) if finals and algo != IDLE else None
             row.append(spread([cost]))
-        rows.append([*row, "-" if algo == IDLE else f"{len(finals)} of {panel.seeds(algo)}"])
-    if error := max((panel.error(each["final"]) for found in panel.learners().values() for each in found), default=0):
-        notes.append(f"The standard error of one seed's {panel.measure} is at most {spread([error])}.")
-    notes += [*fairness_notes([panel]), *trials_notes(panel)]
-    return Table(panel.title, ["algorithm", *measures, "transitions", "seconds", "seeds"], rows, tuple(notes))
+        rows.append([*row, "-" if algo == IDLE else f"{len(finals)} of {task.seeds(algo)}"])
+    if error := max((task.error(each["final"]) for found in task.learners().values() for each in found), default=0):
+        notes.append(f"The standard error of one seed's {task.measure} is at most {spread([error])}.")
+    notes += [*fairness_notes([task]), *trials_notes(task)]
+    return Table(task.title, ["algorithm", *measures, "transitions", "seconds", "seeds"], rows, tuple(notes))
 
 
-def fairness_notes(panels: list[Panel]) -> list[str]:
+def fairness_notes(tasks: list[TaskResults]) -> list[str]:
     """Runs that failed, budgets and objectives that differ, and the baselines' handicap as planners."""
     notes: list[str] = []
     cohorts: dict[tuple[str, int], None] = {}
-    for panel in panels:
-        place, spent = f"{panel.title}: " * (len(panels) > 1), {}
-        for algo, seed, result in panel.outcomes:
+    for task in tasks:
+        place, spent = f"{task.title}: " * (len(tasks) > 1), {}
+        for algo, seed, result in task.outcomes:
             if "error" in result:
                 notes.append(f"{place}Failed: {algo}, seed {seed}. {result['error']}")
             elif algo != IDLE:
@@ -52,7 +52,7 @@ def fairness_notes(panels: list[Panel]) -> list[str]:
         if spent and min(spent.values()) < (1 - SAME_BUDGET) * max(spent.values()):
             each = "; ".join(f"{algo} {count:,}" for algo, count in spent)
             notes.append(f"{place}The transitions played differ by more than {SAME_BUDGET:.0%}: {each}.")
-    finals = [each["final"] for panel in panels for found in panel.learners().values() for each in found]
+    finals = [each["final"] for task in tasks for found in task.learners().values() for each in found]
     if not all(final["includes_entropy"] for final in finals):
         notes.append("A policy with no density is scored with no entropy term, unlike the truth, so it can pass it.")
     return notes + [planners_handicap(list(cohorts))] * bool(cohorts)

@@ -9,25 +9,25 @@ import torch
 from torch import Tensor, nn
 
 from mf_agents.common.diagnostics import Findings
-from mf_agents.common.learner import State, Task
-from mf_agents.q_learning.data import Episodes, Estimate, Play, Points
+from mf_agents.common.learner import EnvSpaces, State
+from mf_agents.q_learning.data import Episodes, Estimate, Points, Round
+from mf_agents.q_learning.distributions import Distribution, Gaussian
 from mf_agents.q_learning.martingale import Batch
 from mf_envs.interface import Array
 
-# (step, states [m, n, d], which m of the test policies, rng or None for the mean) -> actions and log densities
-Actor = Callable[[int, Array, slice, np.random.Generator | None], tuple[Array, Array]]
+# (step, states [m, n, d], which m of the test policies) -> their policy there
+Actor = Callable[[int, Array, slice], Distribution]
 
 
 class LoopModel(nn.Module):
     """What the loop needs of a model. The defaults serve any Gaussian policy."""
 
     knows_terminal_reward = False
-    takes_probes = False
-    stays_inside_limits = False  # none of its draws is clipped
+    perturbs = False
     sees_its_objective = False  # a round's mean reward is what it maximises
     settles_from = math.inf  # the share of the budget from which its weights are averaged
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: EnvSpaces) -> None:
         super().__init__()
         self.task = task
 
@@ -40,49 +40,49 @@ class LoopModel(nn.Module):
     def policy(self, points: Points) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
-    def begin(self) -> None:
-        """Training begins, or goes on."""
-
     def draw_tests(self, count: int, round_index: int, rng: np.random.Generator) -> Array:
         """One row for each test policy. Here: shifts of the mean, in standard deviations."""
         return rng.normal(0, 0.5, (count, self.task.action_dim))
 
     def actor(self, estimate: Estimate, tests: Array | None) -> Actor:
         """The test policies against this estimate, or with no tests, the learnt policy."""
-        dtype = next(self.parameters()).dtype
-        means = [torch.as_tensor(array.mean(axis=2, keepdims=True), dtype=dtype) for array in estimate[:2]]
 
         @torch.no_grad()
-        def act(step: int, states: Array, which: slice, rng: np.random.Generator | None) -> tuple[Array, Array]:
-            shape, steps = (*states.shape[:2], self.task.action_dim), torch.tensor([[step]])
-            own = torch.as_tensor(states, dtype=dtype), torch.zeros(shape, dtype=dtype)
-            points = Points(
-                steps, steps.to(dtype) * self.task.record.dt, *own, means[0][step, which], means[1][step, which]
-            )
+        def act(step: int, states: Array, which: slice) -> Distribution:
+            shape, points = (*states.shape[:2], self.task.action_dim), self._points(step, states, estimate, which)
             mean, std = (tensor.expand(shape).numpy() for tensor in self.policy(points))
-            noise = draw_noise(shape, rng)
-            shift = 0 if tests is None else tests[which, None]
-            return mean + std * (noise + shift), (standard_log_density(noise) - np.log(std)).sum(axis=-1)
+            return Gaussian(mean if tests is None else mean + std * tests[which, None], std)
 
         return act
 
-    def wants_probes(self) -> bool:
-        """Whether they are worth their share of the budget now, if it `takes_probes`."""
+    def own_value(self, step: int, states: Array, flow: Estimate) -> Tensor:
+        """J `[1, n]` at states `[1, n, d]`, among the learnt policy's population."""
+        return self.value(self._points(step, states, flow, slice(1)))
+
+    def _points(self, step: int, states: Array, estimate: Estimate, which: slice) -> Points:
+        dtype, steps = next(self.parameters()).dtype, torch.tensor([[step]])
+        means = (particles[step, which].mean(axis=1, keepdims=True) for particles in estimate[:2])
+        arrays = states, np.zeros((*states.shape[:2], self.task.action_dim)), *means
+        own, actions, *others = (torch.as_tensor(array, dtype=dtype) for array in arrays)
+        return Points(steps, steps.to(dtype) * self.task.record.dt, own, actions, others[0], others[1])
+
+    def wants_perturbations(self) -> bool:
+        """Whether they are worth their share of the budget now, if it `perturbs`."""
         return True
 
-    def prober(self, cohorts: int, agents: int, rng: np.random.Generator) -> Actor:
-        """Test policies whose play trains neither J nor q, if it `takes_probes`."""
+    def perturbed_actor(self, cohorts: int, agents: int, rng: np.random.Generator) -> Any:
+        """Test policies whose play trains neither J nor q, if it `perturbs`."""
         raise NotImplementedError
 
-    def learn_from_probes(self, episodes: Episodes, rng: np.random.Generator) -> None:
+    def learn_from_perturbed(self, episodes: Episodes, rng: np.random.Generator) -> None:
         raise NotImplementedError
 
-    def prepare(self, batch: Batch, play: Play) -> Batch:
+    def prepare(self, batch: Batch, played: Round) -> Batch:
         """A last look at the round before the update."""
         return batch
 
-    def held(self, batch: Batch) -> list[Tensor]:
-        """The parameters that should stay as they are in this round."""
+    def hidden_parameters(self) -> list[Tensor]:
+        """Those that are held while the weights are averaged."""
         return []
 
     def findings(self) -> Findings | None:
@@ -97,8 +97,9 @@ class LoopModel(nn.Module):
         """The inverse of `memory`."""
 
     def measures(self, episodes: Episodes) -> dict[str, float]:
-        """Figures of a round's play for the learning curve, from what the model was told."""
-        return {}
+        """Figures of a round's episodes for the learning curve. The theory assumes that no action is clipped."""
+        clipped = (episodes.actions != self.task.clip(episodes.actions))[:-1].any(axis=-1)
+        return {"clipped_share": float(clipped.mean())}
 
     def report(self) -> dict[str, list[float]]:
         """Parameters that are few enough to show."""
@@ -106,7 +107,7 @@ class LoopModel(nn.Module):
 
 
 class UsersModel(LoopModel):
-    def __init__(self, task: Task, inner: Any) -> None:
+    def __init__(self, task: EnvSpaces, inner: Any) -> None:
         super().__init__(task)
         missing = [name for name in ("value", "q", "policy") if not hasattr(inner, name)]
         if missing or not isinstance(inner, nn.Module):
@@ -130,14 +131,6 @@ def _checked(name: str, result: Tensor, points: Points) -> Tensor:
             f"{tuple(result.shape)}. points.states[..., 0] drops the last axis."
         )
     return result
-
-
-def draw_noise(shape: tuple[int, ...], rng: np.random.Generator | None) -> Array:
-    return np.zeros(shape) if rng is None else rng.standard_normal(shape)
-
-
-def standard_log_density(noise: Array) -> Array:
-    return -0.5 * (noise * noise + math.log(2 * math.pi))
 
 
 def layer(inputs: int, outputs: int, generator: torch.Generator, gain: float = 1.0) -> nn.Linear:

@@ -19,10 +19,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from mf_agents.common.learner import Task
-from mf_agents.q_learning.data import Episodes, Estimate, Play, Points
+from mf_agents.common.learner import EnvSpaces
+from mf_agents.q_learning.data import Episodes, Estimate, Points, Round
+from mf_agents.q_learning.distributions import Distribution, Gaussian
 from mf_agents.q_learning.martingale import Batch
-from mf_agents.q_learning.models.base import Actor, LoopModel, draw_noise, layer, side_by_side, standard_log_density
+from mf_agents.q_learning.models.base import Actor, LoopModel, layer, side_by_side
 from mf_envs.interface import Array, Objective
 
 REWARD_SCALE = 1000.0
@@ -50,7 +51,7 @@ class _Gibbs(NamedTuple):
 
 class LowRankModel(LoopModel):
     def __init__(
-        self, task: Task, objective: Objective, width: int, landscape: Landscape, generator: torch.Generator
+        self, task: EnvSpaces, objective: Objective, width: int, landscape: Landscape, generator: torch.Generator
     ) -> None:
         super().__init__(task)
         dim, action_dim = task.state_dim, task.action_dim
@@ -165,24 +166,27 @@ class LowRankModel(LoopModel):
                 mean_us = self.u_head(torch.cat(pooled))
 
         @torch.inference_mode()
-        def act(step: int, states: Array, which: slice, rng: np.random.Generator | None) -> tuple[Array, Array]:
+        def act(step: int, states: Array, which: slice) -> Distribution:
             own = torch.as_tensor(states, dtype=flow.dtype)[None]
             hidden = self._hidden(clock[None, step], own, flow[None, step, which], 0.0)
             mean, root, _ = (tensor[0].numpy() for tensor in self._gibbs(hidden, mean_us[None, step, which]))
-            noise = draw_noise(mean.shape, rng)
-            actions = mean + np.linalg.solve(root.swapaxes(-1, -2), noise[..., None])[..., 0]
-            log_probs = (standard_log_density(noise) + np.log(root.diagonal(axis1=-2, axis2=-1))).sum(axis=-1)
-            return actions + (0 if tests is None else tests[which, None]), log_probs
+            return Gaussian(mean if tests is None else mean + tests[which, None], 1 / root.diagonal(0, -2, -1), root)
 
         return act
 
+    def own_value(self, step: int, states: Array, flow: Estimate) -> Tensor:
+        points = self._points(step, states, flow, slice(1)).map(lambda tensor: tensor[None])
+        points.extras.update(particles=torch.as_tensor(flow.states[None, step]), itself=torch.zeros(1))
+        return self.value(points)[0]
+
     def measures(self, episodes: Episodes) -> dict[str, float]:
         if not self.knows_terminal_reward:  # then nothing says that the target matters
-            return {}
-        return {"final_distance": float(np.linalg.norm(episodes.states[-1] - self._landscape.target, axis=-1).mean())}
+            return super().measures(episodes)
+        distances = np.linalg.norm(episodes.states[-1] - self._landscape.target, axis=-1)
+        return super().measures(episodes) | {"final_distance": float(distances.mean())}
 
-    def prepare(self, batch: Batch, play: Play) -> Batch:
-        estimate, tests, rows = play.estimate, play.tests, len(play.estimate.states)
+    def prepare(self, batch: Batch, played: Round) -> Batch:
+        estimate, tests, rows = played.estimate, played.tests, len(played.estimate.states)
         extras = {
             "particles": torch.as_tensor(estimate.states),
             "shifts": torch.as_tensor(tests, dtype=torch.float32)[None, :, None].expand(rows, -1, -1, -1),

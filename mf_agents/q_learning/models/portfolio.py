@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mf_agents.common.learner import Task
-from mf_agents.q_learning.data import Estimate, Play, Points
+from mf_agents.common.learner import EnvSpaces
+from mf_agents.q_learning.data import Estimate, Points, Round
+from mf_agents.q_learning.distributions import Gaussian
 from mf_agents.q_learning.martingale import Batch
-from mf_agents.q_learning.models.base import Actor, LoopModel, draw_noise, standard_log_density
+from mf_agents.q_learning.models.base import Actor, LoopModel
 from mf_envs.interface import Array
 
 START_THETA = (0.5, 0.5)
@@ -26,7 +27,7 @@ class PortfolioModel(LoopModel):
 
     knows_terminal_reward = True
 
-    def __init__(self, task: Task, risk_aversion: float) -> None:
+    def __init__(self, task: EnvSpaces, risk_aversion: float) -> None:
         super().__init__(task)
         if (task.state_dim, task.action_dim) != (1, 1) or task.record.discount != 1:
             raise ValueError("The closed form is for one dimension and discount_rate=0. Use model='neural'.")
@@ -68,19 +69,10 @@ class PortfolioModel(LoopModel):
 
     def actor(self, estimate: Estimate, tests: Array | None) -> Actor:
         psi = np.array([self.report()["psi"]]) if tests is None else tests
-        slopes, stds = (
-            -psi[:, 2, None, None],
-            np.sqrt(self.task.record.temperature * np.exp(-psi[:, :1] - self._ages(psi))),
-        )
-        stds, log_stds = stds.T[..., None, None], np.log(stds).T[..., None]
+        slopes, variances = -psi[:, 2, None, None], self.task.record.temperature * np.exp(-psi[:, :1] - self._ages(psi))
+        stds = np.sqrt(variances).T[..., None, None]
         intercepts = self._mean_actions(psi) - slopes * estimate.states.mean(axis=2, keepdims=True)
-
-        def act(step: int, states: Array, which: slice, rng: np.random.Generator | None) -> tuple[Array, Array]:
-            noise = draw_noise(states.shape, rng)
-            actions = intercepts[step, which] + slopes[which] * states + stds[step, which] * noise
-            return actions, standard_log_density(noise[..., 0]) - log_stds[step, which]
-
-        return act
+        return lambda step, states, which: Gaussian(intercepts[step, which] + slopes[which] * states, stds[step, which])
 
     def _ages(self, psi: Array) -> Array:
         """psi_2 (t - T), `[M, K + 1]`."""
@@ -109,8 +101,8 @@ class PaperPortfolioModel(PortfolioModel):
     def _reach(self, round_index: int) -> float:
         return 2 / round_index**0.05
 
-    def prepare(self, batch: Batch, play: Play) -> Batch:
-        tests = play.tests
+    def prepare(self, batch: Batch, played: Round) -> Batch:
+        tests = played.tests
         points = dataclasses.replace(batch.points, mean_actions=torch.as_tensor(self._mean_actions(tests)))
         return dataclasses.replace(batch, points=points)
 

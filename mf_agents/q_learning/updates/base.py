@@ -1,7 +1,5 @@
 """The interface of an update, and a model's parameters as one vector."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Protocol
 
 import torch
@@ -31,15 +29,3 @@ def assign(model: Model, flat: Tensor) -> None:
     parameters = list(model.parameters())
     for parameter, part in zip(parameters, flat.split([p.numel() for p in parameters]), strict=True):
         parameter.data.copy_(part.view_as(parameter))
-
-
-@contextlib.contextmanager
-def holding(parameters: list[Tensor]) -> Iterator[None]:
-    """These get no gradient."""
-    for parameter in parameters:
-        parameter.requires_grad_(False)
-    try:
-        yield
-    finally:
-        for parameter in parameters:
-            parameter.requires_grad_(True)

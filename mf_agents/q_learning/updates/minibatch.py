@@ -16,7 +16,7 @@ from mf_agents.q_learning.martingale import Batch, forward_sums
 from mf_agents.q_learning.model_protocol import Model
 from mf_agents.q_learning.soap import Soap
 from mf_agents.q_learning.updates.base import assign, dtype_of, flatten
-from mf_agents.q_learning.updates.pace import Pace
+from mf_agents.q_learning.updates.trust_region import TrustRegion
 from mf_envs.interface import spawn_rng
 
 _CHUNK = 4096
@@ -25,7 +25,7 @@ _WARM_UP_ROUNDS, _WARM_UP_SHARE = 40, 0.25
 # Until J has its shape the policy learns mostly noise, so J gets extra passes in the first rounds.
 _HEAD_START_ROUNDS, _HEAD_START_PASSES = 8, 3
 _FEWEST_MINIBATCHES = 6
-_MOST_STAKE = 10.0  # a step where more is at stake than at most may move up to this many times as far
+_MOST_SPREAD = 10.0  # a step where more is at stake than at most may move up to this many times as far
 _OUTLIER = 20.0  # mean absolute deviations; a tighter limit would hide the risk of jumps
 
 
@@ -35,7 +35,7 @@ class MinibatchAdam:
     ) -> None:
         self._learning_rate, self._trace_decay = learning_rate, trace_decay
         self._minibatch, self._seed = minibatch, seed
-        self._optimiser, self._pace = Soap(model.parameters()), Pace(largest_change)
+        self._optimiser, self._region = Soap(model.parameters()), TrustRegion(largest_change)
         self._last_move: Tensor | None = None
 
     def step(self, model: Model, batch: Batch) -> Tensor:
@@ -45,26 +45,26 @@ class MinibatchAdam:
         increments, values, q_values = map(torch.cat, zip(*pieces, strict=True))
         warmth = max((batch.round - 1) / _WARM_UP_ROUNDS, batch.progress / _WARM_UP_SHARE)
         decay = 1 - (1 - self._trace_decay) * min(1, warmth)
-        traces = forward_sums(increments, decay * record.discount)
+        advantages = forward_sums(increments, decay * record.discount)
         remoteness = _remoteness(batch.points.states[:-1].to(dtype))
-        units = (remoteness * (traces.abs().mean() + 1e-12)).ravel()
-        targets, old = (values + traces).ravel(), q_values.ravel()
-        traces = (traces - traces.mean(dim=(1, 2), keepdim=True)) / remoteness
-        largest = self._pace.limit(batch.progress) * math.sqrt(batch.points.actions.shape[-1])
-        wanted = _bounded(traces / (record.dt * record.temperature), largest).ravel()
+        units = (remoteness * (advantages.abs().mean() + 1e-12)).ravel()
+        targets, old = (values + advantages).ravel(), q_values.ravel()
+        advantages = (advantages - advantages.mean(dim=(1, 2), keepdim=True)) / remoteness
+        largest = self._region.limit(batch.progress) * math.sqrt(batch.points.actions.shape[-1])
+        wanted = _bounded(advantages / (record.dt * record.temperature), largest).ravel()
 
-        points = batch.points.to(dtype).map(lambda x: x[:-1].expand(*traces.shape, *x.shape[3:]).flatten(0, 2))
+        points = batch.points.to(dtype).map(lambda x: x[:-1].expand(*advantages.shape, *x.shape[3:]).flatten(0, 2))
         order = torch.as_tensor(spawn_rng(self._seed, f"minibatches {batch.round}").permutation(len(old)))
         if self._last_move is not None:
             rows = order[:_CHUNK]
             last_change = old[rows] - _q_with(model, start - self._last_move, _pick(points, rows))
-            self._pace.follow(_slope(wanted[rows], last_change / record.temperature))
+            self._region.follow(_slope(wanted[rows], last_change / record.temperature))
 
         def value_loss(some: Points, rows: Tensor) -> Tensor:
             misses = (model.value(some) - targets[rows]) / units[rows]
             return huber_loss(misses, torch.zeros_like(misses), delta=10.0)
 
-        rate = self._learning_rate * self._pace.rate(batch.progress)
+        rate = self._learning_rate * self._region.rate(batch.progress)
         count = min(max(round(len(order) / self._minibatch), _FEWEST_MINIBATCHES), len(order))
         minibatches = order.tensor_split(count)
         for rows in minibatches:
@@ -84,16 +84,16 @@ class MinibatchAdam:
 
     def slow_down(self) -> None:
         """The last steps were undone."""
-        self._pace.slow_down()
+        self._region.slow_down()
         self._optimiser.halt()
         self._last_move = None
 
     def state_dict(self) -> State:
-        return self._optimiser.state_dict() | {"pace": self._pace.state_dict(), "last_move": self._last_move}
+        return self._optimiser.state_dict() | {"trust_region": self._region.state_dict(), "last_move": self._last_move}
 
     def load_state_dict(self, state: State) -> None:
         self._optimiser.load_state_dict(state)
-        self._pace.load_state_dict(state["pace"])
+        self._region.load_state_dict(state["trust_region"])
         self._last_move = None if state["last_move"] is None else torch.as_tensor(state["last_move"])
 
 
@@ -138,5 +138,5 @@ def _bounded(changes: Tensor, largest: float) -> Tensor:
     changes = changes.clamp(-limit, limit)
     changes -= mean(changes)
     spreads = mean(changes.square()).sqrt()
-    limits = largest * (spreads / (spreads.median() + 1e-30)).clamp(1, _MOST_STAKE)
+    limits = largest * (spreads / (spreads.median() + 1e-30)).clamp(1, _MOST_SPREAD)
     return changes / (spreads / limits).clamp(min=1)

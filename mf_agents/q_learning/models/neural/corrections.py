@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from mf_agents.q_learning.martingale import Batch
-from mf_agents.q_learning.models.neural.groups import Scene
-from mf_agents.q_learning.models.neural.step_model import StepModel
+from mf_agents.q_learning.models.neural.dynamics_model import DynamicsModel
+from mf_agents.q_learning.models.neural.groups import GroupedPaths
 
 
 class Change(NamedTuple):
@@ -22,14 +22,16 @@ class Change(NamedTuple):
         )
 
 
-def effect_on_others(model: StepModel, scene: Scene, prices: Tensor) -> Change:
+def externality(model: DynamicsModel, grouped: GroupedPaths, derivatives: Tensor) -> Change:
     """The planner's term: what each agent does to the others' rewards, and to the worth of their moves."""
-    one = prices.new_ones(1)
-    running = model.rewards.effects(scene.running, one) + model.moves.effects(scene.running, scene.grouped(prices))
-    return Change(scene.ungrouped(running), scene.ungrouped(model.terminal.effects(scene.final, one))[0])
+    one = derivatives.new_ones(1)
+    running = model.rewards.effects(grouped.running, one) + model.moves.effects(
+        grouped.running, grouped.grouped(derivatives)
+    )
+    return Change(grouped.ungrouped(running), grouped.ungrouped(model.terminal.effects(grouped.final, one))[0])
 
 
-def catching_up(model: StepModel, met: Scene, present: Scene, prices: Tensor) -> Change:
+def stale_population(model: DynamicsModel, met: GroupedPaths, present: GroupedPaths, derivatives: Tensor) -> Change:
     """What lone agents would have earned more among each other, than among the past episodes that they met.
 
     Their populations are too alike for the test of an effect, so the network counts as far as it beats the line.
@@ -38,18 +40,20 @@ def catching_up(model: StepModel, met: Scene, present: Scene, prices: Tensor) ->
 
     def gain(name: str, part: str) -> Tensor:
         predictor = getattr(model, name)
-        if not (trust := predictor.over_line.trust()).any():
-            return prices.new_zeros(1, 1, 1, 1)
-        now, then = (scene.ungrouped(predictor.guess(getattr(scene, part))) for scene in (present, met))
+        if not (trust := predictor.over_linear.trust()).any():
+            return derivatives.new_zeros(1, 1, 1, 1)
+        now, then = (grouped.ungrouped(predictor.guess(getattr(grouped, part))) for grouped in (present, met))
         return trust * (now - then)
 
-    rates = gain("rewards", "running")[..., 0] + (gain("moves", "running") * prices).sum(dim=-1)
+    rates = gain("rewards", "running")[..., 0] + (gain("moves", "running") * derivatives).sum(dim=-1)
     return Change(rates, gain("terminal", "final")[0, ..., 0])
 
 
-def luck(model: StepModel, scene: Scene, prices: Tensor) -> Change:
+def control_variate(model: DynamicsModel, grouped: GroupedPaths, derivatives: Tensor) -> Change:
     """The worth of each move's noise. Its mean is zero, so taking it out of G only cuts variance."""
-    surprises = model.move_figures(scene.paths) - scene.ungrouped(model.moves.predict(scene.running))
+    surprises = model.move_figures(grouped.paths) - grouped.ungrouped(model.moves.predict(grouped.running))
     # The square of a move counts only where its variance is simple. Elsewhere the error of that would be a bias.
-    noisy, steady = model.noisy_coordinates(), model.moves.over_line.trust().chunk(2)[1] == 0
-    return Change((prices * surprises) @ torch.cat([noisy, noisy & steady]).to(prices.dtype), prices.new_zeros(1))
+    noisy, steady = model.noisy_coordinates(), model.moves.over_linear.trust().chunk(2)[1] == 0
+    return Change(
+        (derivatives * surprises) @ torch.cat([noisy, noisy & steady]).to(derivatives.dtype), derivatives.new_zeros(1)
+    )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mf_agents.common.learner import State
-from mf_envs.interface import PublicRecord
+from mf_envs.definition.record import PublicRecord
 
 _STRETCHES = 20  # of time. Within one, a covariance is pooled, to cut its noise
 _FEWEST_ROUNDS = 4

@@ -53,7 +53,7 @@ class Blocks:
         return values.unflatten(1, (-1, self.count)).flatten(2, 3)[:, :, : self._agents]
 
 
-class Scene:
+class GroupedPaths:
     """A round's paths `[K + 1, M, n, d + d_a]` against one population, in groups of a bounded size.
 
     With no `others`, each cohort is its own population. `together` makes one cohort of all the agents.

@@ -5,17 +5,19 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mf_agents.q_learning.models.neural.coordinates import Circles
-from mf_agents.q_learning.models.neural.frame import Frame
+from mf_agents.common.learner import EnvSpaces
+from mf_agents.q_learning.models.neural.circles import Circles
+from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
 
 
 class Inputs(nn.Module):
     clock: Tensor
 
-    def __init__(self, steps: int, dim: int) -> None:
+    def __init__(self, task: EnvSpaces) -> None:
         super().__init__()
+        steps, dim = task.record.steps, task.state_dim
         self.register_buffer("clock", _clock(steps), persistent=False)
-        self.frame, self.circles = Frame(torch.zeros(dim), torch.ones(dim)), Circles(dim)
+        self.normalised, self.circles = RunningNormalisation(torch.zeros(dim), torch.ones(dim)), Circles(task)
         self.dim, self.size = dim, 3 * dim + self.clock.shape[1]
 
     def forward(self, steps: Tensor, states: Tensor, coordinates: Tensor) -> Tensor:

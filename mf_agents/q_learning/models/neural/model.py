@@ -1,30 +1,32 @@
 """The default networks, for any state and action dimension. All their scales come from the data."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mf_agents.common.diagnostics import Findings
-from mf_agents.common.learner import State, Task
-from mf_agents.q_learning.data import Episodes, Estimate, Play, Points
+from mf_agents.common.learner import EnvSpaces, State
+from mf_agents.q_learning.data import Episodes, Estimate, Points, Round
 from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import Actor, LoopModel
 from mf_agents.q_learning.models.neural import corrections
+from mf_agents.q_learning.models.neural.dynamics_model import DynamicsModel
 from mf_agents.q_learning.models.neural.gain import GainLeft
-from mf_agents.q_learning.models.neural.groups import Scene
+from mf_agents.q_learning.models.neural.groups import GroupedPaths
 from mf_agents.q_learning.models.neural.inputs import Inputs
+from mf_agents.q_learning.models.neural.mixture import Mixture
 from mf_agents.q_learning.models.neural.network import change_with_squares
+from mf_agents.q_learning.models.neural.perturbations import Perturbations, Perturbed
 from mf_agents.q_learning.models.neural.policy import PolicyNetwork
-from mf_agents.q_learning.models.neural.prices import move_prices
-from mf_agents.q_learning.models.neural.probes import Disturbances, reflected
-from mf_agents.q_learning.models.neural.step_model import StepModel
 from mf_agents.q_learning.models.neural.value import ValueNetwork, features_around
+from mf_agents.q_learning.models.neural.value_derivatives import value_derivatives
 from mf_envs.interface import Array, Objective, spawn_rng
 
 _CHUNK = 4096
-_PROBING_ROUNDS = 60
+_PERTURBED_ROUNDS = 60
 _RAMP_ROUNDS = 15  # over which the planner's term comes in, while the step model is still rough
 
 
@@ -36,127 +38,133 @@ class NeuralModel(LoopModel):
     """
 
     settles_from = 0.7
-    stays_inside_limits = True
 
     def __init__(
-        self, task: Task, objective: Objective, width: int, control_variate: bool, generator: torch.Generator
+        self, task: EnvSpaces, objective: Objective, width: int, control_variate: bool, generator: torch.Generator
     ) -> None:
         super().__init__(task)
         self._planner, self._lone = objective == "mfc", task.record.cohort_size == 1
         self._control_variate, self._seed = control_variate, generator.initial_seed()
-        self.inputs = Inputs(task.record.steps, task.state_dim)
+        self.inputs = Inputs(task)
         self.critic = ValueNetwork(self.inputs, width, generator)
         self.gibbs = PolicyNetwork(task, self.inputs, width, generator)
-        self.step_model = StepModel(task, width, self._planner or self._lone, generator)
+        self.dynamics_model = DynamicsModel(task, width, self._planner or self._lone, generator)
         self._gain_left = GainLeft(task.record, task.action_dim)
-        self.takes_probes = not self._lone and (self._planner or control_variate)
+        self.perturbs = not self._lone and (self._planner or control_variate)
         self.sees_its_objective = self._planner and not self._lone
 
     def value(self, points: Points) -> Tensor:
         return self.critic(self.inputs, points.steps, points.states, points.extras["features"])
 
     def q(self, points: Points) -> Tensor:
-        log_probs = self.gibbs(self.inputs, points.steps, points.states).log_prob(points.actions.flatten(0, -2))
+        log_probs = self.gibbs(self.inputs, points.steps, points.states).log_density(points.actions.flatten(0, -2))
         return self.task.record.temperature * log_probs.reshape(points.states.shape[:-1])
-
-    def begin(self) -> None:
-        self.gibbs.confined.fill_(True)
 
     def draw_tests(self, count: int, round_index: int, rng: np.random.Generator) -> Array:
         # A shift would move the whole cohort, and leak the planner's term into the game's q.
         return np.zeros((count, 0))
 
     def actor(self, estimate: Estimate, tests: Array | None) -> Actor:
-        @torch.inference_mode()
-        def act(step: int, states: Array, which: slice, rng: np.random.Generator | None) -> tuple[Array, Array]:
-            policy = self.gibbs(self.inputs, torch.tensor(step), torch.as_tensor(states, dtype=torch.float32))
-            shape = (*states.shape[:2], self.task.action_dim)
-            sample = policy.sample if tests is None else policy.sample_evenly
-            drawn = policy.centre() if rng is None else sample(rng)
-            log_probs = policy.log_prob(torch.as_tensor(drawn, dtype=torch.float32)).numpy()
-            return drawn.reshape(shape), log_probs.reshape(shape[:2])
+        return lambda step, states, which: self._policy(step, states)._replace(evenly=tests is not None)
 
-        return act
+    @torch.inference_mode()
+    def _policy(self, step: int, states: Array) -> Mixture:
+        return self.gibbs(self.inputs, torch.tensor(step), torch.as_tensor(states, dtype=torch.float32))
 
-    def wants_probes(self) -> bool:
+    def own_value(self, step: int, states: Array, flow: Estimate) -> Tensor:
+        steps, own = torch.tensor(step), torch.as_tensor(states, dtype=torch.float32)
+        if self.critic.own.sums.any():
+            return self.critic.own(self.critic.features(self.inputs, steps, own))[..., 0]
+        if self._planner:
+            raise ValueError("This planner has no estimate of an agent's own value yet. Let it learn: agent.learn().")
+        among = GroupedPaths(own[None], torch.as_tensor(flow.states[None, step]))
+        return self.critic(self.inputs, steps, own, features_around(self.inputs, among, own[None])[0])
+
+    def wants_perturbations(self) -> bool:
         # A game uses the step model for the control variate alone, so its probes end if a line predicts the moves.
-        return self._planner or self.step_model.rounds < _PROBING_ROUNDS or self.step_model.moves.is_used
+        return self._planner or self.dynamics_model.rounds < _PERTURBED_ROUNDS or self.dynamics_model.moves.is_used
 
-    def prober(self, cohorts: int, agents: int, rng: np.random.Generator) -> Actor:
-        disturbances, scale = Disturbances(self.task, cohorts, agents, rng), self.gibbs.frame.scale.numpy()
+    def perturbed_actor(self, cohorts: int, agents: int, rng: np.random.Generator) -> Any:
+        perturbations, scale = Perturbations(self.task, cohorts, agents, rng), self.gibbs.normalised.scale.numpy()
 
-        @torch.inference_mode()
-        def act(step: int, states: Array, which: slice, _: np.random.Generator | None) -> tuple[Array, Array]:
-            own = torch.as_tensor(states, dtype=torch.float32)
-            changes = scale * disturbances.at(step, self.inputs.frame(own).numpy(), which, rng)
-            drawn = self.gibbs(self.inputs, torch.tensor(step), own).sample(rng)
-            return reflected(drawn.reshape(changes.shape) + changes, self.task), np.zeros(states.shape[:2])
+        def act(step: int, states: Array, which: slice) -> Perturbed:
+            changes = scale * perturbations.at(
+                step, self.inputs.normalised(torch.as_tensor(states)).numpy(), which, rng
+            )
+            return Perturbed(self._policy(step, states), changes, self.task)
 
         return act
 
-    def learn_from_probes(self, episodes: Episodes, rng: np.random.Generator) -> None:
-        if not self.step_model.is_far_out(episodes):
-            self.step_model.observe(episodes, None, "probes", rng)
+    def learn_from_perturbed(self, episodes: Episodes, rng: np.random.Generator) -> None:
+        if not self.dynamics_model.is_far_out(episodes):
+            self.dynamics_model.observe(episodes, None, "perturbed", rng)
 
-    def prepare(self, batch: Batch, play: Play) -> Batch:
+    def prepare(self, batch: Batch, played: Round) -> Batch:
         settling = batch.progress >= self.settles_from
         if not settling:  # weights are averaged from there on, so their units must hold still
             self._follow_data(batch)
             self._gain_left.clear()
-        met, present = self._learn_step(batch, play)
+        met, present = self._learn_step(batch, played)
         features = features_around(self.inputs, present, batch.points.states)
         points = dataclasses.replace(batch.points, extras={"features": features})
         batch = self._corrected(dataclasses.replace(batch, points=points), met, present)
         if settling:
-            self._weigh_gain_left(batch, torch.as_tensor(play.episodes.log_probs))
+            self._weigh_gain_left(batch, torch.as_tensor(played.episodes.log_probs))
         return batch
 
-    def held(self, batch: Batch) -> list[Tensor]:
-        # A planner from format 1 has no step model yet. Until it has, its policy would drift to the game's.
-        if self._planner and self.step_model.rounds < _RAMP_ROUNDS < batch.round - self.step_model.rounds:
-            return list(self.gibbs.parameters())
-        # While only the last layers learn, the mean of several sets of weights gives the mean of their outputs.
-        return self.gibbs.network.hidden_parameters() if batch.progress >= self.settles_from else []
+    def hidden_parameters(self) -> list[Tensor]:
+        return self.gibbs.network.hidden_parameters()
 
     def _follow_data(self, batch: Batch) -> None:
         """Move the frames to the data, and change the networks so that J and the policy stay as they are."""
         first, states = batch.round == 1, batch.points.states
-        if self.inputs.circles.follow(states):
-            self.critic.network.wake()
-            self.gibbs.network.wake()
-        if (change := self.inputs.frame.follow(states, first)) and not first:
+        if (change := self.inputs.normalised.follow(states, first)) and not first:
             stretch, shift = change
             self.critic.network.change_inputs(*change_with_squares(stretch, shift))
             self.gibbs.network.change_inputs(stretch.diag(), shift)
         self.critic.follow(batch.returns(batch.reward_rates), first)
         self.gibbs.follow(batch.points.actions[:-1], first)
 
-    def _learn_step(self, batch: Batch, play: Play) -> tuple[Scene, Scene]:
+    def _fit_own_value(self, batch: Batch, log_probs: Tensor, terminal: Tensor) -> None:
+        """A regression of returns on the critic's features, over the rounds whose weights are averaged.
+
+        The critic itself holds a planner's externality. Steps of one episode share their noise, so a few serve.
+        """
+        returns = batch.returns(batch.reward_rates - batch.record.temperature * log_probs)
+        returns[-1], rng = terminal, spawn_rng(self._seed, f"own value {batch.round}")
+        rows = torch.as_tensor(rng.choice(returns.numel(), min(_CHUNK, returns.numel()), replace=False))
+        steps, states = rows // returns[0].numel(), batch.points.states.flatten(0, 2)[rows]
+        self.critic.own.memory = 1.0 if batch.progress >= self.settles_from else 0.8
+        features = self.critic.features(self.inputs, steps, states)
+        self.critic.own.add(features, returns.reshape(-1, 1)[rows], torch.ones(len(rows), 1))
+
+    def _learn_step(self, batch: Batch, played: Round) -> tuple[GroupedPaths, GroupedPaths]:
         """Train the step model. Return the agents among the population that they met, and among the present one."""
         rng = spawn_rng(self._seed, f"step model {batch.round}")
-        estimate = play.earlier_estimate if self._lone else play.estimate
+        estimate = played.earlier_estimate if self._lone else played.estimate
         others = None if estimate.is_cohort else torch.as_tensor(np.concatenate(estimate[:2], axis=-1))
-        self.step_model.observe(play.episodes, others, "rounds", rng)
-        self.step_model.fit(batch.progress, batch.reward_rates.numel(), rng)
-        met = Scene(self.step_model.paths(play.episodes), others)
-        lags = self._lone and play.episodes.terminal_rewards.size > 1
-        return met, Scene(met.paths, together=True) if lags else met
+        terminal = self.dynamics_model.observe(played.episodes, others, "rounds", rng)
+        self._fit_own_value(batch, torch.as_tensor(played.episodes.log_probs), terminal)
+        self.dynamics_model.fit(batch.progress, batch.reward_rates.numel(), rng)
+        met = GroupedPaths(self.dynamics_model.paths(played.episodes), others)
+        lags = self._lone and played.episodes.terminal_rewards.size > 1
+        return met, GroupedPaths(met.paths, together=True) if lags else met
 
-    def _corrected(self, batch: Batch, met: Scene, present: Scene) -> Batch:
-        model, prices = self.step_model, self._prices(batch, present)
+    def _corrected(self, batch: Batch, met: GroupedPaths, present: GroupedPaths) -> Batch:
+        model, derivatives = self.dynamics_model, self._derivatives(batch, present)
         if self._planner:
-            change = corrections.effect_on_others(model, present, prices)
+            change = corrections.externality(model, present, derivatives)
             batch = change.added_to(batch, min(1, model.rounds / _RAMP_ROUNDS))
         if present is not met:
-            batch = corrections.catching_up(model, met, present, prices).added_to(batch)
+            batch = corrections.stale_population(model, met, present, derivatives).added_to(batch)
         if self._control_variate:
-            batch = corrections.luck(model, met, prices).added_to(batch, -1)
+            batch = corrections.control_variate(model, met, derivatives).added_to(batch, -1)
         return batch
 
     @torch.no_grad()
-    def _prices(self, batch: Batch, scene: Scene) -> Tensor:
+    def _derivatives(self, batch: Batch, grouped: GroupedPaths) -> Tensor:
         """What each move is worth as a reward rate, along the coordinates for which a correction asks."""
-        record, model, states = batch.record, self.step_model, batch.points.states[:-1]
+        record, model, states = batch.record, self.dynamics_model, batch.points.states[:-1]
         steps = batch.points.steps[1:].clamp(max=record.steps - 1)  # J is not fitted at the horizon
         length = max(1, _CHUNK // states[0, ..., 0].numel())
 
@@ -165,16 +173,22 @@ class NeuralModel(LoopModel):
                 near = batch.points.extras["features"][:-1]
             else:
                 moved = self.inputs.circles.wrapped(moved)
-                near = features_around(self.inputs, scene, moved)
+                near = features_around(self.inputs, grouped, moved)
             pieces = zip(*(each.split(length) for each in (steps, moved, near)), strict=True)
             return torch.cat([self.critic(self.inputs, *piece) for piece in pieces]) * (record.discount / record.dt)
 
         wanted = model.noisy_coordinates() & self._control_variate
         if self._planner or self._lone:
             wanted = wanted | model.swayed_coordinates()
-        scale = self.inputs.frame.scale
-        reaches = (3 * model.move_figures(scene.paths)[..., len(scale) :].flatten(0, 2).mean(dim=0)).sqrt()
-        return move_prices(ahead, states, model.trend(scene.paths[:-1]), reaches.clamp(0.05 * scale, scale) * wanted)
+        scale = self.inputs.normalised.scale
+        reaches = (3 * model.move_figures(grouped.paths)[..., len(scale) :].flatten(0, 2).mean(dim=0)).sqrt()
+        return value_derivatives(
+            ahead,
+            self.task.coordinates,
+            states,
+            model.trend(grouped.paths[:-1]),
+            reaches.clamp(0.05 * scale, scale) * wanted,
+        )
 
     def _weigh_gain_left(self, batch: Batch, log_probs: Tensor) -> None:
         """The advantages are whole returns, less J, so an error of J adds only noise."""
@@ -188,17 +202,20 @@ class NeuralModel(LoopModel):
         returns = batch.returns(batch.reward_rates - batch.record.temperature * log_probs)
         self._gain_left.add(returns[:-1].flatten(1) - values, scores, states)
 
+    def measures(self, episodes: Episodes) -> dict[str, float]:
+        return {}
+
     def findings(self) -> Findings | None:
-        model = self.step_model
+        model = self.dynamics_model
         if not model.rounds:
             return None
         moves = tuple(model.moves.unexplained.chunk(2)[0].tolist())
-        rewards = float(model.rewards.unexplained), float(model.terminal.unexplained)
+        rewards = model.unexplained_rewards()
         return Findings(*rewards, moves, self._planner or self._lone, self._gain_left.estimate())
 
     def memory(self) -> State:
-        return {"step_model": self.step_model.state_dict(), "gain_left": self._gain_left.state_dict()}
+        return {"dynamics_model": self.dynamics_model.state_dict(), "gain_left": self._gain_left.state_dict()}
 
     def restore(self, memory: State) -> None:
-        self.step_model.load_state_dict(memory["step_model"])
+        self.dynamics_model.load_state_dict(memory["dynamics_model"])
         self._gain_left.load_state_dict(memory["gain_left"])

@@ -10,7 +10,7 @@ from mf_agents.q_learning.models.base import layer
 
 
 class Network(nn.Module):
-    """Its last `dormant` inputs stay zero until they are woken, so they start with no weight."""
+    """Its last `dormant` inputs are zero for most problems, and start with no weight."""
 
     def __init__(self, inputs: int, width: int, outputs: int, generator: torch.Generator, dormant: int = 0) -> None:
         super().__init__()
@@ -18,8 +18,8 @@ class Network(nn.Module):
         self.first, self.second = layer(inputs, width, generator, gain), layer(width, width, generator)
         # The direct path extrapolates linearly, and lets the first step differ without disturbing the others.
         self.last, self.direct = layer(width, outputs, generator, 0.0), layer(inputs, outputs, generator, 0.0)
-        self._dormant = dormant
-        self.wake()
+        for entry in (self.first, self.direct):
+            entry.weight.data[:, inputs - dormant :] = 0
 
     def forward(self, inputs: Tensor) -> Tensor:
         # With few outputs, the products are faster with a column for each point.
@@ -30,13 +30,14 @@ class Network(nn.Module):
         outputs = torch.addmm((last.bias + direct.bias)[:, None], direct.weight, columns).addmm_(last.weight, hidden)
         return outputs.T.unflatten(0, inputs.shape[:-1])
 
+    def features(self, inputs: Tensor, most: int) -> Tensor:
+        """The outputs, and at most so many units of each hidden layer."""
+        first = silu(self.first(inputs))
+        second = silu(self.second(first))
+        return torch.cat([self.last(second) + self.direct(inputs), first[..., :most], second[..., :most]], dim=-1)
+
     def hidden_parameters(self) -> list[Tensor]:
         return [*self.first.parameters(), *self.second.parameters()]
-
-    def wake(self) -> None:
-        """Keep the function as it is when the dormant inputs begin to vary."""
-        for entry in (self.first, self.direct):
-            entry.weight.data[:, entry.in_features - self._dormant :] = 0
 
     def change_inputs(self, matrix: Tensor, shift: Tensor) -> None:
         """Keep the function as it is when the leading inputs change, with old = matrix @ new + shift."""

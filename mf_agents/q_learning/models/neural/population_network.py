@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from mf_agents.q_learning.models.base import side_by_side
-from mf_agents.q_learning.models.neural.coordinates import Circles
-from mf_agents.q_learning.models.neural.frame import Frame
+from mf_agents.q_learning.models.neural.circles import Circles
 from mf_agents.q_learning.models.neural.groups import Groups
 from mf_agents.q_learning.models.neural.network import Network, change_with_squares, with_squares
+from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
 
 _FEATURES = 12
 _KERNEL_WIDTHS = (1.0, 0.45, 0.2)
@@ -29,7 +29,7 @@ class PopulationNetwork(nn.Module):
         both = dim + action_dim
         self._rank, inputs = _FEATURES + both, 2 * both + 1 + 2 * dim
         self.circles = circles
-        self.frame = Frame(torch.zeros(both), torch.ones(both))
+        self.normalised = RunningNormalisation(torch.zeros(both), torch.ones(both))
         self.features = Network(inputs, -(-width // 2), 3 * self._rank, generator, dormant=2 * dim)
         self.features.last.weight.data.normal_(0, 0.2, generator=generator)
         self.features.direct.weight.data[:, :both].normal_(0, 0.4 / both**0.5, generator=generator)
@@ -67,7 +67,7 @@ class PopulationNetwork(nn.Module):
         return side_by_side(inputs[..., :leading], own * factors, *population, inputs[..., leading:])
 
     def _inputs(self, times: Tensor, agents: Tensor) -> tuple[Tensor, Tensor]:
-        scaled, states = self.frame(agents).clamp(-_REACH, _REACH), agents[..., : self._dim]
+        scaled, states = self.normalised(agents).clamp(-_REACH, _REACH), agents[..., : self._dim]
         inputs = side_by_side(with_squares(scaled), times, self.circles.waves(states))
         return inputs, self.circles.positions(states, scaled[..., : self._dim])
 
@@ -91,11 +91,7 @@ class PopulationNetwork(nn.Module):
 
     def follow(self, agents: Tensor, first: bool) -> None:
         """Move the frame to the data, and keep the function as it is."""
-        if (change := self.frame.follow(agents, first)) and not first:
+        if (change := self.normalised.follow(agents, first)) and not first:
             for network in (self.features, self.head):
                 network.change_inputs(*change_with_squares(*change))
             self.log_widths.data -= change[0][: self._dim].log() * (self.circles.periods == 0) / _WIDTH_GAIN
-
-    def wake(self) -> None:
-        self.features.wake()
-        self.head.wake()

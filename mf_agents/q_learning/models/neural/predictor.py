@@ -6,9 +6,9 @@ from torch import Tensor, nn
 from torch.nn.functional import huber_loss
 
 from mf_agents.common.learner import State
-from mf_agents.q_learning.models.neural.coordinates import Circles
-from mf_agents.q_learning.models.neural.frame import Frame
+from mf_agents.q_learning.models.neural.circles import Circles
 from mf_agents.q_learning.models.neural.groups import Groups, Replay
+from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
 from mf_agents.q_learning.models.neural.population_network import PopulationNetwork
 from mf_agents.q_learning.models.neural.regression import LinearFit
 from mf_agents.q_learning.soap import Soap
@@ -59,46 +59,48 @@ class Predictor(nn.Module):
         self.network = PopulationNetwork(circles, action_dim, width, targets, generator)
         of_moves = targets > 1  # a reward is one figure, and a move has a mean and a spread
         # Noise is often in proportion to a holding or to the state, so a move's variance needs their squares.
-        self.line = LinearFit(len(circles.periods) + action_dim, targets, memory=0.98, squares=of_moves)
-        self.frame = Frame(torch.zeros(targets), torch.ones(targets))
-        self.over_line, self.of_population = Evidence(targets), Evidence(targets)
+        self.linear = LinearFit(len(circles.periods) + action_dim, targets, memory=0.98, squares=of_moves)
+        self.normalised = RunningNormalisation(torch.zeros(targets), torch.ones(targets))
+        self.over_linear, self.of_population = Evidence(targets), Evidence(targets)
         # The network's mean squared error, and the share of the rounds' variance that the whole prediction missed.
         self.register_buffer("errors", torch.zeros(targets, dtype=torch.float32))
         self.register_buffer("unexplained", torch.zeros(targets, dtype=torch.float32))
-        self._replays = {"rounds": Replay(capacity // 3), "probes": Replay(capacity)}
+        self._replays = {"rounds": Replay(capacity // 3), "perturbed": Replay(capacity)}
         # Moves are noisy, so the population's effect on them takes more probes to learn, and to show.
-        self._fitted = {"rounds": 600, "probes": 1280 if of_moves else 512}
-        self._judged = {"rounds": 1500, "probes": 16_000 if of_moves else 3000}
+        self._fitted = {"rounds": 600, "perturbed": 1280 if of_moves else 512}
+        self._judged = {"rounds": 1500, "perturbed": 16_000 if of_moves else 3000}
         self._optimiser = Soap(self.network.parameters(), momentum=0.9)
 
     @property
     def is_used(self) -> bool:
-        return bool(self.over_line.trust().any() or self.of_population.trust().any())
+        return bool(self.over_linear.trust().any() or self.of_population.trust().any())
 
     @torch.no_grad()
     def observe(
         self, groups: Groups, targets: Tensor, cohorts: int, kind: str, judge: bool, rng: np.random.Generator
     ) -> None:
-        """Take in groups that come step after step, `cohorts` to a step. `kind` is "rounds" or "probes"."""
+        """Take in groups that come step after step, `cohorts` to a step. `kind` is "rounds" or "perturbed"."""
         first = not self._replays["rounds"]
         if judge and not first:
             self._judge(groups, targets, cohorts, kind, rng)
         if kind == "rounds":
             self.network.follow(groups.own, first)
-            if (change := self.frame.follow(targets, first)) and not first:
+            if (change := self.normalised.follow(targets, first)) and not first:
                 self.network.head.change_outputs(1 / change[0], -change[1] / change[0])
         if first:
-            self.errors = (targets - self.frame.centre).square().mean(dim=(0, 1))
+            self.errors = (targets - self.normalised.centre).square().mean(dim=(0, 1))
             self.unexplained = (self.errors > 0).float()
-        self.line.add(groups.own, targets, self.weights(groups))
+        self.linear.add(groups.own, targets, self.weights(groups))
         self._replays[kind].add(groups, targets, rng)
 
     def weights(self, groups: Groups) -> Tensor:
         """Remote agents and populations have the largest errors. A weight that ignores the targets biases no fit."""
         halved_mean = groups.own.new_full((groups.own.shape[2], 1), 0.5 / groups.own.shape[2])
-        others = self.network.frame(groups.others).square() @ halved_mean
+        others = self.network.normalised(groups.others).square() @ halved_mean
         own = (
-            others[:, : groups.own.shape[1]] if groups.among else self.network.frame(groups.own).square() @ halved_mean
+            others[:, : groups.own.shape[1]]
+            if groups.among
+            else self.network.normalised(groups.own).square() @ halved_mean
         )
         return own.maximum(others.mean(dim=1, keepdim=True)).clamp(min=1) ** -2
 
@@ -106,35 +108,35 @@ class Predictor(nn.Module):
         count = max(self._judged[kind] // groups.others.shape[1], 2)
         chosen = torch.as_tensor(rng.permutation(len(targets))[:count])
         some = groups.pick(chosen)
-        witnesses = min(some.own.shape[1] // (1 + some.among), _JUDGED_AGENTS)
-        some = some._replace(own=some.own[:, :witnesses])
-        seen, weights = self.frame(targets[chosen, :witnesses]), self.weights(some)
-        guess, line = self.network(some), self.frame(self.line(some.own))
-        blend = torch.lerp(line, guess, self.over_line.trust())
+        held_out = min(some.own.shape[1] // (1 + some.among), _JUDGED_AGENTS)
+        some = some._replace(own=some.own[:, :held_out])
+        seen, weights = self.normalised(targets[chosen, :held_out]), self.weights(some)
+        guess, linear = self.network(some), self.normalised(self.linear(some.own))
+        blend = torch.lerp(linear, guess, self.over_linear.trust())
         misses = torch.stack([seen - guess, seen - blend, seen - seen.mean(dim=(0, 1))])
         own, whole, variance = (weights * misses.square()).sum(dim=(1, 2)) / weights.sum()
-        self.errors = torch.lerp(self.errors, own * self.frame.scale**2, _RATE)
+        self.errors = torch.lerp(self.errors, own * self.normalised.scale**2, _RATE)
         if kind == "rounds":  # a target that has stopped varying leaves nothing to explain
             self.unexplained = torch.lerp(self.unexplained, (whole / (variance + _NEGLIGIBLE**2)).clamp(max=1), _RATE)
-        self.over_line.add(guess - line, seen - line, weights)
+        self.over_linear.add(guess - linear, seen - linear, weights)
         if cohorts > 1:
             strangers = groups.others[chosen - chosen % cohorts + (chosen + 1) % cohorts]
             placebo = self.network(Groups(some.times, some.own, strangers[:, some.among :], False))
             # Measured from halfway, an imagined effect shows as 0, and a real one as 1. Where the line does better,
             # it is measured from that: the network may use the population only to mend errors of its own.
-            halfway = torch.lerp(line, (guess + placebo) / 2, self.over_line.trust())
+            halfway = torch.lerp(linear, (guess + placebo) / 2, self.over_linear.trust())
             self.of_population.add((guess - placebo) / 2, seen - halfway, weights)
 
     def fit(self, steps: int, rate: float, rng: np.random.Generator) -> None:
         if not self.unexplained.any():  # a constant, which the line has
             return
         # Each target counts by its own error, so that a noisy one does not drown an exact one.
-        errors = self.errors / self.frame.scale**2
+        errors = self.errors / self.normalised.scale**2
         units = (errors + 0.02 * errors.max() + 1e-12).sqrt()
         for _ in range(steps):
             drawn = [kept.draw(self._fitted[kind], rng) for kind, kept in self._replays.items() if kept]
             guess = self.network.head(torch.cat([self.network.summary(groups).flatten(0, 1) for groups, _ in drawn]))
-            seen = self.frame(torch.cat([targets.flatten(0, 1) for _, targets in drawn]))
+            seen = self.normalised(torch.cat([targets.flatten(0, 1) for _, targets in drawn]))
             weights = torch.cat([self.weights(groups).flatten(0, 1) for groups, _ in drawn])
             misses = (guess - seen) / units
             (weights * huber_loss(misses, torch.zeros_like(misses), reduction="none", delta=20.0)).mean().backward()
@@ -142,15 +144,15 @@ class Predictor(nn.Module):
 
     @torch.no_grad()
     def predict(self, groups: Groups) -> Tensor:
-        line, trust = self.line(groups.own), self.over_line.trust()
-        return torch.lerp(line, self.guess(groups), trust) if trust.any() else line
+        linear, trust = self.linear(groups.own), self.over_linear.trust()
+        return torch.lerp(linear, self.guess(groups), trust) if trust.any() else linear
 
     @torch.no_grad()
     def guess(self, groups: Groups) -> Tensor:
         outputs = torch.cat([self.network(groups.pick(part)) for part in _parts(groups)])
-        return self.frame.centre + self.frame.scale * outputs
+        return self.normalised.centre + self.normalised.scale * outputs
 
-    def effects(self, groups: Groups, prices: Tensor) -> Tensor:
+    def effects(self, groups: Groups, derivatives: Tensor) -> Tensor:
         """`[G, n]`: what each agent does to the others' targets, each worth its price."""
         trust = self.of_population.trust()
         if not trust.any():
@@ -160,7 +162,7 @@ class Predictor(nn.Module):
         # Its noise averages out over many groups only, so a few, like those of the last step, are asked whole.
         enough = _ASKED_AGENTS * 4 ** (len(self.network.circles.periods) - 1)
         asked = min(count, max(enough, _MEMBERS_AT_ONCE // len(groups.own)))
-        prices = (prices * trust * self.frame.scale).expand(*groups.own.shape[:2], -1)[:, :asked]
+        derivatives = (derivatives * trust * self.normalised.scale).expand(*groups.own.shape[:2], -1)[:, :asked]
         weights = torch.ones_like(groups.others[..., :1])
         if not groups.among:  # the agents join their estimated population, with no weight
             weights = torch.cat([torch.zeros_like(groups.own[..., :1]), weights], dim=1)
@@ -169,15 +171,10 @@ class Predictor(nn.Module):
         self.network.requires_grad_(False)
         for part in _parts(groups):
             some = weights[part].clone().requires_grad_()
-            worth = (self.network(groups.pick(part), some) * prices[part]).sum()
+            worth = (self.network(groups.pick(part), some) * derivatives[part]).sum()
             effects.append(torch.autograd.grad(worth, some)[0][:, :count, 0])
         self.network.requires_grad_(True)
         return torch.cat(effects) * (weights[0].sum() / asked)
-
-    def forget(self) -> None:
-        self.line.forget()
-        for replay in self._replays.values():
-            replay.load_state_dict({"kept": []})
 
     def memory(self) -> State:
         return {name: part.state_dict() for name, part in (self._replays | {"optimiser": self._optimiser}).items()}

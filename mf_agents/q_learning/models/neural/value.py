@@ -5,12 +5,13 @@ from torch import Tensor, nn
 
 from mf_agents.q_learning.models.base import side_by_side
 from mf_agents.q_learning.models.neural.densities import kernel_sums
-from mf_agents.q_learning.models.neural.frame import Frame
-from mf_agents.q_learning.models.neural.groups import Scene
+from mf_agents.q_learning.models.neural.groups import GroupedPaths
 from mf_agents.q_learning.models.neural.inputs import Inputs
 from mf_agents.q_learning.models.neural.network import Network, with_squares
+from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
+from mf_agents.q_learning.models.neural.regression import LinearFit
 
-_DENSITIES = 3
+_DENSITIES, _UNITS = 3, 64
 _MOST_DENSE_COORDINATES = 3  # with more, a cohort is too thin for an agent to have neighbours
 
 
@@ -18,30 +19,41 @@ class ValueNetwork(nn.Module):
     def __init__(self, inputs: Inputs, width: int, generator: torch.Generator) -> None:
         super().__init__()
         self.network = Network(inputs.size + inputs.dim, width, 1 + _DENSITIES, generator, dormant=2 * inputs.dim)
-        self.frame = Frame(torch.zeros(1), torch.ones(1))
+        self.normalised = RunningNormalisation(torch.zeros(1), torch.ones(1))
+        self.own = LinearFit(1 + _DENSITIES + 2 * min(width, _UNITS), 1, memory=0, ridge=1e-6)
 
     def forward(self, inputs: Inputs, steps: Tensor, states: Tensor, features: Tensor) -> Tensor:
-        outputs = self.network(inputs(steps, states, with_squares(inputs.frame(states))))
+        outputs = self.network(inputs(steps, states, with_squares(inputs.normalised(states))))
         values = (outputs * features) @ torch.ones(outputs.shape[-1], dtype=outputs.dtype)
-        return torch.addcmul(self.frame.centre, self.frame.scale, values)
+        return torch.addcmul(self.normalised.centre, self.normalised.scale, values)
+
+    @torch.no_grad()
+    def features(self, inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
+        """For `own`, a second output, which is fitted to the agents' own returns and trains nothing else."""
+        found = self.network.features(inputs(steps, states, with_squares(inputs.normalised(states))), _UNITS)
+        found[..., : 1 + _DENSITIES] *= self.normalised.scale
+        found[..., 0] += self.normalised.centre
+        return found
 
     def follow(self, returns: Tensor, first: bool) -> None:
         """Move the frame to these returns, and keep J as it is."""
-        if (change := self.frame.follow(returns[..., None], first)) and not first:
+        if (change := self.normalised.follow(returns[..., None], first)) and not first:
             stretch, shift = change
             self.network.change_outputs((1 / stretch).expand(1 + _DENSITIES), -shift / stretch)
 
 
-def features_around(inputs: Inputs, scene: Scene, states: Tensor) -> Tensor:
+def features_around(inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Tensor:
     """One, and the densities of the population around these states, which are at or near the agents' own."""
     one = states.new_ones(1)
     if inputs.dim > _MOST_DENSE_COORDINATES:
         return side_by_side(one, states.new_zeros(*states.shape[:-1], _DENSITIES))
-    asked = scene.grouped(states)
-    groups = scene.groups.pick(slice(len(asked)))
-    points, sources = (inputs.circles.positions(x, inputs.frame(x)) for x in (asked, groups.others[..., : inputs.dim]))
+    asked = grouped.grouped(states)
+    groups = grouped.groups.pick(slice(len(asked)))
+    points, sources = (
+        inputs.circles.positions(x, inputs.normalised(x)) for x in (asked, groups.others[..., : inputs.dim])
+    )
     sums = kernel_sums(points[None], sources[None], 1.0, _DENSITIES, squarings=2)[0]
     if groups.among:
         squares = (points - sources).square().sum(dim=-1, keepdim=True)
         sums = sums - (squares * -(4.0 ** torch.arange(_DENSITIES)) / 2).clamp(min=-40).exp()
-    return side_by_side(one, scene.ungrouped(sums * (3.0 / (sources.shape[1] - groups.among))))
+    return side_by_side(one, grouped.ungrouped(sums * (3.0 / (sources.shape[1] - groups.among))))

@@ -1,0 +1,1 @@
+"""Monte Carlo on the simulator, for solvers, scores and pictures."""

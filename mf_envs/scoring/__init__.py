@@ -1,0 +1,1 @@
+"""The reward, regret and exploitability of any policy."""

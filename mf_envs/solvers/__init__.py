@@ -1,0 +1,1 @@
+"""Reference solutions: Nash equilibria, social optima and best responses."""

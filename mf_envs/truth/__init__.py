@@ -1,1 +1,0 @@
-"""Exact solutions, best responses, and the score of any policy."""

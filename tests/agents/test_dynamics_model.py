@@ -1,0 +1,120 @@
+"""The model of one step, on rounds whose truth is known."""
+
+import numpy as np
+import pytest
+import torch
+
+import mf_envs
+from mf_agents.common.learner import EnvSpaces, one_thread
+from mf_agents.q_learning.data import Episodes
+from mf_agents.q_learning.models.neural.corrections import control_variate, externality, stale_population
+from mf_agents.q_learning.models.neural.dynamics_model import DynamicsModel
+from mf_agents.q_learning.models.neural.groups import GroupedPaths
+from mf_agents.q_learning.models.neural.value_derivatives import value_derivatives
+from mf_envs.definition.record import PublicRecord
+
+STEPS, COHORTS, AGENTS = 4, 32, 16
+
+
+def others(values):
+    return (values.sum(axis=-1, keepdims=True) - values) / (AGENTS - 1)
+
+
+def play(rng, reward, move, terminal):
+    states, actions = rng.normal(0, 1, (2, STEPS + 1, COHORTS, AGENTS)) + rng.normal(0, 0.4, (2, 1, COHORTS, 1))
+    actions[-1] = 0
+    for step in range(STEPS):
+        x, a = states[step], actions[step]
+        states[step + 1] = 0.8 * x + move(x, a) + 0.1 * rng.standard_normal(x.shape)
+    rates = reward(states[:-1], actions[:-1])
+    arrays = states[..., None], actions[..., None], 0 * rates, rates, terminal(states[-1])
+    return Episodes(*(array.astype(np.float32) for array in arrays))
+
+
+def trained(*physics):
+    task = EnvSpaces(PublicRecord(1.0, STEPS, 1 / STEPS, 1.0, 0.1, AGENTS), 1, (-10.0,), (10.0,))
+    model, rng = DynamicsModel(task, 32, True, torch.Generator().manual_seed(0)), np.random.default_rng(0)
+    with one_thread():
+        for done in range(40):
+            model.observe(play(rng, *physics), None, "rounds", rng)
+            model.fit(done / 40, 10_000, rng)
+    return model, play(rng, *physics)
+
+
+def miss(found, true):
+    """Only differences within a cohort matter to a policy."""
+    difference = found.numpy() - true
+    return (difference - difference.mean(axis=-1, keepdims=True)).std() / true.std()
+
+
+def test_the_externality_is_read_off_rewards_moves_and_terminal_rewards():
+    model, episodes = trained(
+        lambda x, a: np.sin(x) - a**2 / 2 + 3 * others(np.exp(-(x**2))),
+        lambda x, a: 0.5 * np.tanh(a) + 0.6 * others(a),
+        lambda x: x + 3 * others(np.tanh(x)),
+    )
+    grouped, x, a = GroupedPaths(model.paths(episodes)), episodes.states[..., 0], episodes.actions[:-1, ..., 0]
+    free, priced = (
+        externality(model, grouped, torch.tensor([price, 0.0]).expand(STEPS, COHORTS, AGENTS, 2))
+        for price in (0.0, 2.0)
+    )
+    assert miss(free.rates, 3 * np.exp(-(x[:-1] ** 2))) < 0.3
+    assert miss(free.terminal, 3 * np.tanh(x[-1])) < 0.3
+    assert miss(priced.rates - free.rates, 2 * 0.6 * a) < 0.3
+
+
+def test_no_effect_is_imagined_where_there_is_none():
+    model, episodes = trained(lambda x, a: np.sin(2 * x) - a**2, lambda x, a: 0.5 * np.tanh(2 * a), np.cos)
+    change = externality(model, GroupedPaths(model.paths(episodes)), torch.ones(STEPS, COHORTS, AGENTS, 2))
+    assert not change.rates.any() and not change.terminal.any()
+    assert model.rewards.unexplained < 0.02 and model.moves.over_linear.trust()[0] > 0.8
+    assert not model.is_far_out(episodes)
+    assert model.is_far_out(episodes._replace(reward_rates=1e6 * episodes.reward_rates))
+
+
+def test_lone_agents_are_corrected_though_their_populations_cannot_be_told_apart():
+    task = EnvSpaces(PublicRecord(1.0, STEPS, 1 / STEPS, 1.0, 0.1, 1), 1, (-10.0,), (10.0,))
+    model, rng = DynamicsModel(task, 32, True, torch.Generator().manual_seed(0)), np.random.default_rng(0)
+
+    def play_alone(centre):
+        """Every agent meets the same population, is pushed by its mean, and is paid for acting towards it."""
+        states, actions = rng.standard_normal((2, STEPS + 1, 128, 1, 1), np.float32)
+        met = torch.tensor(rng.normal(centre, 1, (STEPS + 1, 1, 16, 2)), dtype=torch.float32).repeat(1, 128, 1, 1)
+        means = met[:-1, ..., :1].mean(dim=2, keepdim=True).numpy()
+        states[1:] = states[0] + 0.3 * means.cumsum(axis=0)
+        rates = (actions[:-1] * means)[..., 0]
+        return Episodes(states, actions, 0 * rates, rates, 0 * rates[0]), met
+
+    with one_thread():
+        for done in range(60):
+            model.observe(*play_alone(rng.normal()), "rounds", rng)
+            model.fit(done / 60, 10_000, rng)
+    episodes, met = play_alone(1.0)
+    paths = model.paths(episodes)
+    change = stale_population(
+        model, GroupedPaths(paths, met), GroupedPaths(paths, together=True), torch.zeros(STEPS, 128, 1, 2)
+    )
+    true = paths[..., 1] * (paths[..., 0].mean(dim=1, keepdim=True) - met[..., :1].mean(dim=2))
+    assert (change.rates - true[:-1]).std() < 0.3 * true[:-1].std()
+    assert model.swayed_coordinates().all()
+
+
+def test_the_control_variate_includes_the_square_of_a_noise_that_grows_with_the_action():
+    rng = np.random.default_rng(1)
+    model, episodes = trained(lambda x, a: 0 * x, lambda x, a: a * rng.standard_normal(a.shape), lambda x: 0 * x)
+    x, a = episodes.states[..., 0], episodes.actions[:-1, ..., 0]
+    derivatives = torch.tensor([0.0, 1.0]).expand(STEPS, COHORTS, AGENTS, 2)
+    surprises = (x[1:] - 0.8 * x[:-1]) ** 2 - (a**2 + 0.1**2)
+    assert miss(control_variate(model, GroupedPaths(model.paths(episodes)), derivatives).rates, surprises) < 0.1
+
+
+def test_a_move_between_two_values_is_valued_at_those_alone():
+    def value(states):
+        return 3 * states[..., 0] ** 2 + torch.sin(torch.pi * states[..., 1]) + 5 * states[..., 1]
+
+    states = torch.stack([torch.linspace(-1, 1, 100), torch.arange(100) % 2], dim=-1)
+    derivatives = value_derivatives(
+        value, [mf_envs.Real("x"), mf_envs.Finite("z", [0, 1])], states, torch.zeros(100, 2), torch.tensor([0.2, 0.2])
+    )
+    expected = np.stack(np.broadcast_arrays(6 * states[:, 0].numpy(), 5, 3, 0), axis=-1)
+    assert derivatives.numpy() == pytest.approx(expected, abs=1e-3)
