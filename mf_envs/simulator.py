@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from mf_envs.arguments import as_array, as_finite_array, check_storage
-from mf_envs.definition.dynamics import Situation, confined, moved, reward_parts, step_times, total
+from mf_envs.definition.dynamics import Situation, confined, moved, reward_parts, step_times, total, wrapped
 from mf_envs.definition.faults import RangeCheck, check_finite, check_parts, explain_write
 from mf_envs.definition.layout import defines, layout_of
 from mf_envs.definition.others import Cohorts, Others
@@ -77,10 +77,9 @@ def _squared_length(values: Any) -> float:
     """One cheap number, which is finite only if all the values are."""
     if type(values) is float:
         return values * values
-    flat = values.ravel()
-    if len(flat) > 8:
-        return float(np.vdot(flat, flat))
-    length = math.hypot(*flat.tolist())
+    if values.size > 8:
+        return float(np.vdot(values, values))
+    length = values.item() if values.size == 1 else math.hypot(*values.ravel().tolist())
     return length * length
 
 
@@ -98,16 +97,19 @@ class Simulator:
         check_storage(f"A step of {count:,} agents", numbers, "Take fewer agents, or fewer coordinates.")
         self.problem, self.count, self.source, self._add = problem, count, source, add
         self.step_index, self._times = -1, step_times(problem)
-        layout = layout_of(problem)
+        self._clock, layout = np.array(self._times, np.float32), layout_of(problem)
         low, high = self.limits = layout.limits
         # Actions no longer than this are inside the limits. Limits that are all alike clip faster as two numbers.
         safe = float(min(-low.max(), high.min()))
         self._safe_squared_length = safe * abs(safe)
         self._clip_to = (low[0], high[0]) if np.ptp(self.limits, axis=1).max() == 0 else (low, high)
         self._periods, self.check_range = layout.periods, RangeCheck(problem)
-        self._confines = bool(layout.circles) or defines(problem, "confine")
+        self._confines = defines(problem, "confine")
+        self._is_bounded = self._confines or bool(layout.circles) or self.check_range.is_needed
         self.states = np.empty((0, problem.state_dim))
         self._rng = self._side_rng = np.random.default_rng(0)
+        # Until glibc has freed a larger block, it returns a step's arrays to the system: 1.4 times the time, measured.
+        np.empty(min(32 * count, 4_000_000))
 
     @property
     def finished(self) -> bool:
@@ -133,7 +135,7 @@ class Simulator:
         self._rng, self._side_rng = np.random.default_rng(), np.random.default_rng()
 
     def observations(self) -> Array:
-        return PublicRecord.observe(self._times[self.step_index], self.states)
+        return PublicRecord.observe(self._clock[self.step_index], self.states)
 
     def check_started(self) -> None:
         if self.step_index < 0:
@@ -197,16 +199,19 @@ class Simulator:
             raise
         if not math.isfinite(_squared_length(ends)):
             check_finite(problem, {"drift()": problem.drift(*at), "noise()": ends}, *at[:3])
-        step = Step(states, actions, *self._rewards(at))
-        return self._confined(ends, self._times[index + 1]), step
+        parts, rates = self._rewards(at)
+        if self._is_bounded:
+            ends = self._confined(ends, self._times[index + 1])
+        return ends, Step(states, actions, parts, rates)
 
     def _confined(self, states: Array, time: float) -> Array:
         if self._confines:
             before, states = states, confined(self.problem, states)
             if not math.isfinite(_squared_length(states)):
                 check_finite(self.problem, {"confine()": states}, time, before)
-        if self.check_range.is_needed:
-            self.check_range(states, time)
+        else:
+            wrapped(self.problem, states)
+        self.check_range(states, time)
         return states
 
     def _rewards(self, at: Situation) -> tuple[dict[str, Array], Any]:

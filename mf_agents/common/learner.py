@@ -1,6 +1,7 @@
 """What an agent asks of the algorithm inside it, and what that algorithm may know."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -39,7 +40,7 @@ class EnvSpaces:
         return actions.clip(np.array(self.action_low, actions.dtype), np.array(self.action_high, actions.dtype))
 
     def to_state(self) -> State:
-        kinds = [[type(each).__name__, *vars(each).values()] for each in self.record.state_coordinates]
+        kinds = [[type(each).__name__, *dataclasses.astuple(each)] for each in self.record.state_coordinates]
         return vars(self) | {"record": vars(self.record) | {"state_coordinates": kinds, "action_coordinates": ()}}
 
     @classmethod

@@ -46,7 +46,11 @@ def sample_population(problem: Problem, policy: PolicyLike) -> Sample:
         states.append([*(step.states for step in steps), simulator.states])
         actions.append([step.actions for step in steps])
     times = kept * problem.dt
-    return Sample(times, PublicRecord.observe(times[:, None], np.hstack(states)), np.hstack(actions).astype(np.float32))
+    return Sample(
+        times,
+        np.stack(list(map(PublicRecord.observe, times, np.hstack(states)))),
+        np.hstack(actions).astype(np.float32),
+    )
 
 
 class _EvenDraws(QuantileGenerator):

@@ -1,5 +1,6 @@
 """The kinds of coordinate that a state or an action can have."""
 
+import functools
 import math
 import numbers
 from collections.abc import Sequence
@@ -76,17 +77,17 @@ class Finite:
             raise ValueError(f"{self} needs a list of different numbers, or of different labels.")
         object.__setattr__(self, "values", tuple(values))
 
-    @property
+    @functools.cached_property
     def numbers(self) -> Array:
         """What a state holds for each value."""
         return np.array(range(len(self.values)) if isinstance(self.values[0], str) else self.values, np.float64)
 
-    @property
+    @functools.cached_property
     def low(self) -> float:
         """The lowest of those."""
         return float(self.numbers.min())
 
-    @property
+    @functools.cached_property
     def high(self) -> float:
         """The highest."""
         return float(self.numbers.max())
@@ -117,7 +118,8 @@ def nearest_allowed(coordinate: Coordinate, column: Array) -> Array:
     if not isinstance(coordinate, Finite):
         return column.clip(coordinate.low, coordinate.high)
     values = np.sort(coordinate.numbers)
-    return values[np.searchsorted((values[1:] + values[:-1]) / 2, column)]
+    middles = (values[1:] + values[:-1]) / 2
+    return np.where(column > middles[0], *values[::-1]) if len(values) == 2 else values[middles.searchsorted(column)]
 
 
 def is_allowed(coordinate: Coordinate, column: Array, nearest: Array) -> Array:

@@ -40,7 +40,7 @@ def drifted(problem: "Problem", at: Situation) -> Array:
 
 def moved(problem: "Problem", at: Situation, rng: np.random.Generator) -> Array:
     states = drifted(problem, at)
-    states += problem.noise(*at, rng)
+    states += problem.noise(at.time, at.states, at.actions, at.population, rng)
     return states
 
 

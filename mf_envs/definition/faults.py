@@ -60,9 +60,9 @@ class RangeCheck:
                 self._settle(states[:, axis], each, time)
 
     def _settle(self, column: Array, coordinate: Coordinate, time: float) -> None:
-        nearest = nearest_allowed(coordinate, column)
-        if (nearest == column).all():
+        if isinstance(coordinate, Real) and coordinate.low <= column.min() <= column.max() <= coordinate.high:
             return
+        nearest = nearest_allowed(coordinate, column)
         if (is_off := ~is_allowed(coordinate, column, nearest)).any():
             is_real = isinstance(coordinate, Real)
             raise ValueError(

@@ -71,7 +71,7 @@ class Groups(Others):
         return self.for_each_agent(values.mean(axis=1))
 
     def kernel_sum(self, radius: float, periods: Periods) -> Array:
-        if len(self.own) == 1 and periods is None:
+        if periods is None and len(self.own) == 1:
             return kernel_mean_at(self.own, self.states[0], radius)
         groups, size, dim = self.states.shape
         return kernel_sums(self.own.reshape(groups, -1, dim), self.states, radius, periods).ravel() / size

@@ -78,8 +78,7 @@ class Problem(ABC):
 
     def drift(self, time: float, states: Array, actions: Array, population: Population) -> Array:
         """The expected velocity. By default it is the action, along the coordinates that are not `Finite`."""
-        free = layout_of(self).free
-        if len(free) == self.state_dim or len(free) not in (0, self.action_dim):
+        if (free := self._free_axes) is None or len(free) not in (0, self.action_dim):
             return actions
         velocities = np.zeros(states.shape)
         velocities[:, free] = actions[:, : len(free)]
@@ -90,9 +89,18 @@ class Problem(ABC):
     ) -> Array:
         """The random part of one step. By default it is `volatility dW`, and zero on a `Finite` coordinate."""
         shocks = rng.standard_normal(states.shape)
-        shocks *= self.volatility * math.sqrt(self.dt)
-        periods = layout_of(self).periods
-        return shocks * np.not_equal(periods, 0) if periods and not all(periods) else shocks
+        shocks *= self._step_volatility
+        return shocks
+
+    @functools.cached_property
+    def _step_volatility(self) -> Array:
+        is_free = True if self._free_axes is None else np.isin(range(self.state_dim), self._free_axes)
+        return np.array(self.volatility * math.sqrt(self.dt) * is_free)
+
+    @functools.cached_property
+    def _free_axes(self) -> list[int] | None:
+        """Those that are not `Finite`, or None for all."""
+        return free if len(free := layout_of(self).free) < self.state_dim else None
 
     def confine(self, states: Array) -> Array:
         """Reflect or clip the first states, and those after each step. This hook may change its array."""

@@ -37,9 +37,9 @@ class PublicRecord:
 
     @staticmethod
     def observe(times: Any, states: Array) -> Array:
-        """The observations `[..., 1 + d]` of agents in these states."""
-        observations = np.empty((*states.shape[:-1], 1 + states.shape[-1]), np.float32)
-        observations[..., 0], observations[..., 1:] = times, states
+        """The observations `[N, 1 + d]` of agents in the states `[N, d]`."""
+        observations = np.empty((len(states), 1 + states.shape[1]), np.float32)
+        observations[:, 0], observations[:, 1:] = times, states
         return observations
 
     @staticmethod

@@ -88,14 +88,16 @@ class Savings(Problem):
         return np.column_stack([wealth, np.where(rng.random(count) < 0.5, self.low, self.high)])
 
     def drift(self, time: float, states: Array, actions: Array, population: Population) -> Array:
-        income, consumption = self._budget(states, actions, population)
-        return np.column_stack([income - consumption, np.zeros(len(states))])
+        velocities = np.zeros(states.shape)
+        np.subtract(*self._budget(states, actions, population), out=velocities[:, 0])
+        return velocities
 
     def noise(
         self, time: float, states: Array, actions: Array, population: Population, rng: np.random.Generator
     ) -> Array:
-        switches = rng.random(len(states)) < self.switch_rate * self.dt
-        return np.column_stack([np.zeros(len(states)), switches * (self.low + self.high - 2 * states[:, 1])])
+        shocks, switching = np.zeros(states.shape), (rng.random(len(states)) < self.switch_rate * self.dt).nonzero()[0]
+        shocks[switching, 1] = self.low + self.high - 2 * states[switching, 1]
+        return shocks
 
     def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
         return {"consumption": np.log(self._budget(states, actions, population)[1])}

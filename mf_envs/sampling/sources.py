@@ -31,8 +31,10 @@ class _Recorded(Groups):
     """One step of `Paths`, whose means are known."""
 
     def __init__(self, own: Array, paths: Paths, step: int) -> None:
-        self.own, self.states, self.actions = own, paths.states[step], paths.actions[step]
-        self._paths, self._step = paths, step
+        self.own, self._paths, self._step = own, paths, step
+
+    states = property(lambda self: self._paths.states[self._step])  # type: ignore[assignment]
+    actions = property(lambda self: self._paths.actions[self._step])  # type: ignore[assignment]
 
     def state_sum(self) -> Array:
         return self.for_each_agent(self._paths.mean_states[self._step])
