@@ -1,5 +1,5 @@
 site_name: mean-field-q
-site_description: Reinforcement learning for mean-field games and control, with ground truths
+site_description: Reinforcement learning for mean-field games and control, with reference solutions
 strict: true
 use_directory_urls: false  # so that site/index.html opens from the disk
 exclude_docs: |
@@ -50,10 +50,13 @@ plugins:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - mathematics.md
   - Guide:
       - environments.md
       - own-problem.md
+      - own-simulator.md
       - scoring.md
+      - arrays.md
       - agent.md
       - pictures.md
       - libraries.md
@@ -77,9 +80,11 @@ nav:
       - reference/pictures.md
       - settings.md
       - reference/mfq.md
+      - glossary.md
       - changelog.md
   - Background:
       - results.md
       - The method: method.md
       - solver.md
       - code.md
+      - bibliography.md

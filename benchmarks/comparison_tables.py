@@ -7,10 +7,9 @@ from pathlib import Path
 import raw
 
 from mf_agents.common.diagnostics import DISTRUST
-from mf_agents.experiments.report.curves import score_curves
 from mf_agents.experiments.report.results import TaskResults, TrialResult
 from mf_agents.experiments.report.summary import leader, summary_table
-from mf_agents.experiments.report.tasks import fairness_notes
+from mf_agents.experiments.report.tasks import fairness_notes, score_curves
 from mf_agents.experiments.spread import spread
 from mf_agents.experiments.trial import CURVE_SHARES, IDLE
 from mf_agents.pictures.comparison import COSTS, tasks_figure

@@ -5,7 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from timing import Row, in_new_process, ratio
+from timing import Figure, in_new_process, ratio
 
 from mf_envs.definition.kernels import kernel_sums
 from mf_envs.interface import Array
@@ -51,34 +51,32 @@ def bare(env_id: str) -> Callable[[], None]:
     return play
 
 
-def measure() -> Iterator[Row]:
+def measure() -> Iterator[Figure]:
     for env_id in (PORTFOLIO, QUADRATIC, IMPACT, SYSTEMIC):
         ours = episode(gym.make_vec(env_id, AGENTS, steps=STEPS))
-        yield f"vector throughput / bare NumPy, {env_id}", ratio(bare(env_id), ours, 15), ">= 0.7"
+        what = "vector throughput at 10,000 agents, over a bare NumPy loop"
+        yield Figure(what, ratio(bare(env_id), ours, 15), "0.7 or more", env_id)
     synced = episode(gym.make_vec(QUADRATIC, 1024, vectorization_mode="sync", steps=10), 10)
     ours = episode(gym.make_vec(QUADRATIC, 1024, steps=10), 10)
-    yield "vector throughput / SyncVectorEnv, 1,024 agents", ratio(synced, ours, 3), ">= 100"
+    yield Figure("vector throughput at 1,024 agents, over `SyncVectorEnv`", ratio(synced, ours, 3), "100 or more")
     for env_id in BUILT_IN:
         ours, pendulum = episode(gym.make(env_id, steps=STEPS)), episode(gym.make("Pendulum-v1"))
-        yield f"single step / Pendulum-v1, {env_id}", ratio(ours, pendulum, 99), "<= 2"
+        yield Figure("a single step, over `Pendulum-v1`'s", ratio(ours, pendulum, 99), "2 or less", env_id)
 
     large = np.random.default_rng(0).normal(0, 2.5, (1, 100_000, 2))
     small = large[:, :10_000].copy()
     growth = ratio(lambda: kernel_sums(large, large, 0.8), lambda: kernel_sums(small, small, 0.8), 5)
-    yield "crowd's kernel: time at 100,000 agents / at 10,000", growth, "about 10"
+    yield Figure("the crowd's kernel: time at 100,000 agents over 10,000", growth, "about 10")
     exact = np.exp(-((large[0, :100, None] - large[0]) ** 2).sum(axis=-1) / 1.28).mean(axis=1)
-    yield (
-        "crowd's kernel: largest error",
-        np.abs(kernel_sums(large, large, 0.8)[0, :100] / 1e5 - exact).max(),
-        "<= 1e-4",
-    )
+    error = np.abs(kernel_sums(large, large, 0.8)[0, :100] / 1e5 - exact).max()
+    yield Figure("the crowd's kernel: largest error", float(error), "0.0001 or less")
     code = f"""
 import gymnasium as gym, mf_envs
 env = gym.make_vec("{CROWD}", 100_000)
 env.reset(seed=0)
 for _ in range(10):
     env.step(env.action_space.sample())"""
-    yield "crowd: peak GB at 100,000 agents", in_new_process(code)[0], "< 1"
+    yield Figure("peak GB of a crowd of 100,000", in_new_process(code)[0], "under 1")
     for env_id in ("Tournament-v0", "Flocking-v0"):
         code = f"""
 import gymnasium as gym, mf_envs, time
@@ -88,7 +86,7 @@ began = time.perf_counter()
 env.step(env.action_space.sample())
 print(time.perf_counter() - began)"""
         seconds, memory = in_new_process(code)
-        yield f"pairwise at 10,000 agents, {env_id}: seconds a step", seconds, ""
-        yield f"pairwise at 10,000 agents, {env_id}: peak GB", memory, "< 1"
+        yield Figure("seconds for a step of `pairwise` in a cohort of 10,000", seconds, "", env_id)
+        yield Figure("peak GB of that step", memory, "under 1", env_id)
     imports = ratio(lambda: in_new_process("import mf_envs"), lambda: in_new_process("import gymnasium"), 7)
-    yield "import mf_envs / import gymnasium", imports, "<= 1.5"
+    yield Figure("`import mf_envs`, over `import gymnasium`", imports, "1.5 or less")

@@ -8,15 +8,16 @@ import headline
 import learning_tables
 import paper_tables
 import raw
+import run_tables
 import search_tables
 
-PAGES = (raw.ROOT / "README.md", raw.ROOT / "docs" / "results.md", raw.ROOT / "docs" / "comparing.md")
+PAGES = (raw.ROOT / "README.md", *sorted((raw.ROOT / "docs").glob("*.md")))
 _BLOCK = re.compile(r"<!-- (?P<name>[^\n]+?) -->\n.*?<!-- end -->", re.DOTALL)
 
 
 def filled_pages() -> dict[Path, str]:
     """Each page, with what stands between `<!-- name -->` and `<!-- end -->` made anew."""
-    makers = (headline, paper_tables, learning_tables, search_tables, comparison_tables)
+    makers = (headline, paper_tables, learning_tables, search_tables, comparison_tables, run_tables)
     blocks = {name: block for maker in makers for name, block in maker.blocks().items()}
 
     def fill(found: re.Match[str]) -> str:

@@ -34,11 +34,11 @@ def main() -> None:
     done = [(row["market"], row["seed"]) for row in raw.read(path)]
     made_by = raw.made_by("python benchmarks/portfolio.py")
     for market, budget, seeds in CASES:
-        truth = PortfolioSolution(market)
+        exact = PortfolioSolution(market)
         for seed in (seed for seed in range(seeds) if (market, seed) not in done):
             agent = QLearning("MeanVariancePortfolio-v0", seed=seed, parameters=market).learn(budget)
             row = {"market": market, "seed": seed, "transitions": agent.transitions, "seconds": agent.seconds}
-            raw.append(path, row | truth.compare(agent.parameters)["errors"] | made_by)
+            raw.append(path, row | exact.compare(agent.parameters)["errors"] | made_by)
 
 
 if __name__ == "__main__":

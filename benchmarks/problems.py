@@ -29,7 +29,7 @@ class Walk(Problem):
 
 @dataclass(frozen=True, kw_only=True)
 class Gears(Walk):
-    """The best policy has two humps."""
+    """The best policy has two modes."""
 
     temperature: float = 0.2
     volatility: float = 0.6
@@ -124,7 +124,7 @@ class Panic(Walk):
 
 @dataclass(frozen=True, kw_only=True)
 class Toll(Walk):
-    """A fixed cost of acting, which rises with the share who act. The best policy has a spike beside a hump."""
+    """A fixed cost of acting, which rises with the share who act. The best policy has a spike beside a broad mode."""
 
     initial_std: float = 1.0
 

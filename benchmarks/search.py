@@ -37,7 +37,9 @@ TASKS = (
 )
 _FIRST_TASKS = 3  # a trial that is behind the median after these stops there
 _SHARES = 1e-3, 10.0  # the least that a score resolves, and what a run that diverges counts as
-_LEAST_WITHOUT_DENSITY = 0.03  # TD3 pays nothing for exploring, so it can beat the truth by about this much
+_LEAST_WITHOUT_DENSITY = (
+    0.03  # TD3 pays nothing for exploring, so it can beat the reference solution by about this much
+)
 _EPISODES = {"CrowdAversion-v0": 4096}
 
 
@@ -116,7 +118,7 @@ def for_objective(chosen: dict[str, Any], objective: str) -> dict[str, Any]:
 
 
 def measure(algo: str, chosen: dict[str, Any], env: str, objective: str, seed: int) -> tuple[float, float]:
-    """The share of the gap between doing nothing and the truth that is left, and the seconds of training."""
+    """The share of the gap between doing nothing and the solution that is left, and the seconds of training."""
     agent = Baseline(env, objective, algo=algo, seed=seed, settings=for_objective(chosen, objective))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the score says how it went

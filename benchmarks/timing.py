@@ -5,8 +5,18 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
-Row = tuple[str, float, str]
+
+class Figure(NamedTuple):
+    """Figures of one `what` share a row of the manual's table, each under its `case`."""
+
+    what: str
+    value: float
+    target: str = ""
+    case: str = ""
+
+
 # On Linux, getrusage would count the parent's peak too.
 PEAK = """
 import resource, sys

@@ -3,19 +3,17 @@
 import cProfile
 import pstats
 from collections.abc import Iterator
+from pathlib import Path
 
-from timing import Row, in_new_process
+from timing import Figure, in_new_process
 
 from mf_agents import QLearning
 
 PHASES = {
-    "environment": ("environments.py", "step"),
-    "playing, with the environment": ("rollout.py", "play"),
-    "step model, observing": ("step_model.py", "observe"),
-    "step model, fitting": ("step_model.py", "fit"),
-    "effect on others, and control variate": ("model.py", "_corrected"),
-    "minibatch update": ("minibatch.py", "step"),
-    "Newton update": ("newton.py", "step"),
+    "playing": [("rollout.py", "play")],
+    "update": [("minibatch.py", "step"), ("newton.py", "step")],
+    "dynamics model": [("dynamics_model.py", "observe"), ("dynamics_model.py", "fit")],
+    "externality and control variate": [("model.py", "_corrected")],
 }
 
 
@@ -30,21 +28,19 @@ agent = QLearning("LinearQuadratic-v0", "mfc", seed=0, parameters={{"steps": {st
 print(agent.learn({rounds * steps * cohorts * 256}).seconds)""")
 
 
-def shares(env_id: str, objective: str, rounds: int) -> Iterator[Row]:
+def shares(label: str, env_id: str, objective: str, rounds: int) -> Iterator[Figure]:
     agent, profile = QLearning(env_id, objective, seed=0).learn(callback=lambda _: False), cProfile.Profile()
     profile.runcall(agent.resume, lambda progress: progress.round <= rounds)
     stats = pstats.Stats(profile)
-    for phase, (file, function) in PHASES.items():
-        seconds = sum(row[3] for key, row in stats.stats.items() if key[0].endswith(file) and key[2] == function)
-        if seconds:
-            yield f"{env_id}, share: {phase}", seconds / stats.total_tt, ""
+    for phase, places in PHASES.items():
+        if seconds := sum(row[3] for key, row in stats.stats.items() if (Path(key[0]).name, key[2]) in places):
+            yield Figure(f"shares of the first rounds' time, {label}", seconds / stats.total_tt, "", phase)
 
 
-def measure() -> Iterator[Row]:
+def measure() -> Iterator[Figure]:
     (seconds, memory), (longer, longer_memory) = cost(), cost(rounds=100)
-    yield "training time at ten times the transitions", longer / seconds, "about 10 or less"
-    yield "training memory at ten times the transitions", longer_memory / memory, "about 1"
-    yield "training time at ten times the steps", cost(steps=200)[0] / seconds, "about 10 or less"
-    yield "training time at ten times the agents", cost(cohorts=20)[0] / seconds, "about 10 or less"
-    yield from shares("MeanVariancePortfolio-v0", "mfg", 2)
-    yield from shares("CrowdAversion-v0", "mfc", 6)
+    for case, larger in (("transitions", longer), ("steps", cost(steps=200)[0]), ("agents", cost(cohorts=20)[0])):
+        yield Figure("training time at ten times the size", larger / seconds, "10 or less", case)
+    yield Figure("training memory at ten times the transitions", longer_memory / memory, "about 1")
+    yield from shares("the portfolio's closed form", "MeanVariancePortfolio-v0", "mfg", 2)
+    yield from shares("the crowd's planner", "CrowdAversion-v0", "mfc", 6)

@@ -43,16 +43,16 @@ def problem_page(env_id: str) -> list[str]:
     return [
         f"# {env_id}",
         introduction.strip(),
-        f"![The true population's density](../pictures/{env_id}-density.png)",
+        f"![The population's density in the reference solutions](../pictures/{env_id}-density.png)",
         *("## Spaces", sections["Spaces"], spaces),
         *("## Dynamics", sections["Dynamics"].replace("\n```\n", "\n```\n\n")),
         "## Reward",
-        "$r$ is the running reward, and $g$ [the terminal one](../environments.md#the-objective).",
+        "$r$ is the running reward, and $g$ [the terminal one](../mathematics.md#the-objective).",
         sections["Reward"].replace("\n```\n", "\n```\n\n"),
         *("## Keywords", table(["Keyword", "Default", "Meaning"], keywords)),
-        "## The true policy",
-        f"![The true policy](../pictures/{env_id}-policy.png)",
-        f"`mfq solve {env_id}` prints [its true values](../environments.md#the-ten-problems).",
+        "## The reference policies",
+        f"![The mean action in the reference solutions](../pictures/{env_id}-policy.png)",
+        f"`mfq solve {env_id}` prints [its reference values](../environments.md#the-ten-problems).",
         *("## Notes", sections["Notes"]),
     ]
 

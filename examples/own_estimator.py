@@ -18,4 +18,4 @@ class TrimmedMean:
 
 agent = QLearning("MeanVariancePortfolio-v0", estimator=TrimmedMean(), parameters={"steps": 20}, seed=0)
 agent.learn(4_000_000)
-print("psi", np.round(agent.parameters["psi"], 3), "and the truth is [0.693 0.125 0.5 -0.125]")
+print("psi", np.round(agent.parameters["psi"], 3), "and the exact one is [0.693 0.125 0.5 -0.125]")

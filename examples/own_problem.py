@@ -21,6 +21,12 @@ class Commute(mf_envs.Problem):
     work: float = 1.0
     congestion: float = 2.0
 
+    def state_coordinates(self):
+        return [mf_envs.Real("position")]
+
+    def action_coordinates(self):
+        return [mf_envs.Real("speed", -10, 10)]
+
     def initial_states(self, count, rng):
         return rng.normal(-1.0, 0.3, (count, 1))
 
@@ -32,12 +38,6 @@ class Commute(mf_envs.Problem):
 
     def terminal_rewards(self, states, population):
         return {"lateness": -2 * (states[:, 0] - self.work) ** 2}
-
-    def state_names(self):
-        return ["position"]
-
-    def action_names(self):
-        return ["speed"]
 
     def landmarks(self):
         return {"work": (self.work,)}

@@ -106,8 +106,11 @@ class Funds(mf_envs.Problem):
     def returns(self):
         return read_returns(self.file, self.column, self.unit)
 
-    def action_limits(self):
-        return 0, 5  # no short sales, and a cap on leverage
+    def state_coordinates(self):
+        return [mf_envs.Real("wealth")]
+
+    def action_coordinates(self):
+        return [mf_envs.Real("exposure", 0, 5)]  # no short sales, and a cap on leverage
 
     def initial_states(self, count, rng):
         return np.ones((count, 1))
@@ -122,12 +125,6 @@ class Funds(mf_envs.Problem):
     def terminal_rewards(self, states, population):
         gaps = (states - population.mean_state)[:, 0]
         return {"wealth": states[:, 0], "tracking": -self.risk_aversion * gaps**2}
-
-    def state_names(self):
-        return ["wealth"]
-
-    def action_names(self):
-        return ["exposure"]
 
 
 mf_envs.register("Funds-v0", Funds)

@@ -1,4 +1,4 @@
-"""Stock PPO on a plain `gym.make` environment, and how far it is from the truth."""
+"""Stock PPO on a plain `gym.make` environment, and how far it is from the reference solution."""
 
 import gymnasium as gym
 from stable_baselines3 import PPO

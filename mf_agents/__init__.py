@@ -9,42 +9,24 @@ from typing import TYPE_CHECKING, Any
 import mf_envs  # noqa: F401  (registers the ids)
 
 if TYPE_CHECKING:
-    from mf_agents import pictures
-    from mf_agents.agents.base import Agent, Progress
-    from mf_agents.agents.baseline_agent import Baseline
-    from mf_agents.agents.loading import load
-    from mf_agents.agents.q_agent import QLearning
-    from mf_agents.agents.trained_model import as_policy
-    from mf_agents.baselines.vec_env import CohortVecEnv
-    from mf_agents.common.diagnostics import Diagnostics
-    from mf_agents.common.errors import DivergenceError, RunError
-    from mf_agents.experiments.bound import exploitability_bound
-    from mf_agents.q_learning.data import Estimate, Points
-    from mf_agents.q_learning.estimators import Estimator
-    from mf_agents.q_learning.martingale import Batch
-    from mf_agents.q_learning.model_protocol import Model
-    from mf_agents.q_learning.updates.base import Update
-
-__all__ = [
-    "Agent",
-    "Baseline",
-    "Batch",
-    "CohortVecEnv",
-    "Diagnostics",
-    "DivergenceError",
-    "Estimate",
-    "Estimator",
-    "Model",
-    "Points",
-    "Progress",
-    "QLearning",
-    "RunError",
-    "Update",
-    "as_policy",
-    "exploitability_bound",
-    "load",
-    "pictures",
-]
+    from mf_agents import pictures as pictures
+    from mf_agents.agents.base import Agent as Agent
+    from mf_agents.agents.base import Progress as Progress
+    from mf_agents.agents.baseline_agent import Baseline as Baseline
+    from mf_agents.agents.loading import load as load
+    from mf_agents.agents.q_agent import QLearning as QLearning
+    from mf_agents.agents.trained_model import as_policy as as_policy
+    from mf_agents.baselines.vec_env import CohortVecEnv as CohortVecEnv
+    from mf_agents.common.diagnostics import Diagnostics as Diagnostics
+    from mf_agents.common.errors import DivergenceError as DivergenceError
+    from mf_agents.common.errors import RunError as RunError
+    from mf_agents.experiments.bound import exploitability_bound as exploitability_bound
+    from mf_agents.q_learning.data import Estimate as Estimate
+    from mf_agents.q_learning.data import Model as Model
+    from mf_agents.q_learning.data import Points as Points
+    from mf_agents.q_learning.estimators import Estimator as Estimator
+    from mf_agents.q_learning.martingale import Batch as Batch
+    from mf_agents.q_learning.updates.base import Update as Update
 
 _MODULES = {
     "Agent": "agents.base",
@@ -55,7 +37,7 @@ _MODULES = {
     "DivergenceError": "common.errors",
     "Estimate": "q_learning.data",
     "Estimator": "q_learning.estimators",
-    "Model": "q_learning.model_protocol",
+    "Model": "q_learning.data",
     "Points": "q_learning.data",
     "Progress": "agents.base",
     "QLearning": "agents.q_agent",
@@ -65,6 +47,7 @@ _MODULES = {
     "exploitability_bound": "experiments.bound",
     "load": "agents.loading",
 }
+__all__ = [*_MODULES, "pictures"]
 
 
 def __getattr__(name: str) -> Any:

@@ -16,7 +16,7 @@ from mf_envs.interface import FAR, Array, NotFiniteError, read_only
 from mf_envs.simulator import OwnCohort, Simulator, Step
 
 
-class Part(Protocol):
+class Instance(Protocol):
     """Some of its agents, who are stepped by one call."""
 
     size: int
@@ -33,7 +33,7 @@ class Part(Protocol):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BlackBox(Problem):
     name: str
-    parts: Sequence[Part]
+    instances: Sequence[Instance]
     cohort_size: int
     states: Sequence[Coordinate]
     actions: Sequence[Real]
@@ -53,7 +53,7 @@ class BlackBox(Problem):
 
     @property
     def count(self) -> int:
-        return sum(part.size for part in self.parts)
+        return sum(instance.size for instance in self.instances)
 
 
 class BlackBoxSimulator(Simulator):
@@ -66,17 +66,17 @@ class BlackBoxSimulator(Simulator):
 
     def reset(self, rng: np.random.Generator, forget: bool = False) -> None:
         box = self.problem
-        seeds = rng.integers(2**31 - 2**24, size=len(box.parts)).tolist()
+        seeds = rng.integers(2**31 - 2**24, size=len(box.instances)).tolist()
         seeds = seeds if forget or box.last_user != [self] else [None] * len(seeds)
         box.last_user[:] = [self]
-        self._arrive([part.reset(seed) for part, seed in zip(box.parts, seeds, strict=True)], 0)
+        self._arrive([instance.reset(seed) for instance, seed in zip(box.instances, seeds, strict=True)], 0)
 
     def advance(self, actions: Array) -> Step:
         box, states, index = self.problem, self.states, self.step_index + 1
         if box.last_user != [self]:
             raise ResetNeeded("A score or a picture has used this simulator since the episode began. Call reset().")
-        shares = np.split(actions, len(box.parts))
-        results = [part.step(own, index == box.steps) for part, own in zip(box.parts, shares, strict=True)]
+        shares = np.split(actions, len(box.instances))
+        results = [instance.step(own, index == box.steps) for instance, own in zip(box.instances, shares, strict=True)]
         ends, rewards = zip(*results, strict=True)
         self._arrive(ends, index)
         rates = self._finite("rewards", np.concatenate(rewards)) / box.dt

@@ -14,10 +14,9 @@ from gymnasium.envs.registration import load_env_creator
 from mf_envs.arguments import KeywordError, check_keywords, unknown_name
 from mf_envs.black_box import BlackBox
 from mf_envs.checking.classes import check_definition
-from mf_envs.checking.hooks import check_shapes
+from mf_envs.checking.hooks import check_shapes, has_converted, with_array_hooks
 from mf_envs.checking.independence import find_mistakes, trial_situations
 from mf_envs.checking.report import ProblemReport, report_on
-from mf_envs.definition.conversion import has_converted, with_array_hooks
 from mf_envs.definition.inference import as_far_as_it_goes
 from mf_envs.definition.problem import Problem, is_built_in
 from mf_envs.user_code import import_user_module

@@ -1,9 +1,11 @@
-"""The examples, and the Python in the manual, run as they are written."""
+"""The examples and the manual's Python run as they are written, and give the figures that the manual shows."""
 
 import functools
+import json
 import re
 import runpy
 import sys
+import types
 
 import gymnasium as gym
 import pytest
@@ -12,8 +14,12 @@ from conftest import ROOT
 import mf_agents
 import mf_envs
 from mf_agents import Agent
+from mf_envs.registry import BUILT_IN
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# Python, and then any output that the page shows for it before its next heading or its next code.
+CELL = re.compile(r"```python\n(.*?)```(?:(?:(?!```|\n#).)*?(?:<!-- within (\S+) -->\n)?```text\n(.*?)```)?", re.DOTALL)
+NUMBER = re.compile(r"-?\d+\.\d+")
 
 
 @pytest.fixture(autouse=True)
@@ -42,15 +48,58 @@ def test_an_example_learns(name, pattern, low, high, capsys):
     assert low <= float(re.search(pattern, capsys.readouterr().out)[1]) <= high
 
 
+def differences(printed, shown, within=""):
+    """Without `within`, a figure may be off by one in its last digit."""
+    if NUMBER.sub("#", printed).split() != NUMBER.sub("#", shown).split():
+        return [(printed, shown)]
+    return [
+        (ours, theirs)
+        for ours, theirs in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True)
+        if abs(float(ours) - float(theirs)) > 1.001 * float(within or 10 ** -len(theirs.partition(".")[2]))
+    ]
+
+
+def test_a_wrong_figure_or_word_would_be_found():
+    assert not differences("reward -0.000 of 1.24", "reward 0.000 of 1.23")
+    assert differences("reward 1.25", "reward 1.23") and differences("regret 1.23", "reward 1.23")
+    assert differences("reward 1.4", "reward 1.2", "0.1") and not differences("reward 1.3", "reward 1.2", "0.1")
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
-def test_a_pages_python_runs(page, small_pictures, monkeypatch, tmp_path):
-    learn = Agent.learn  # on a small budget, to keep this quick
-    monkeypatch.setattr(Agent, "learn", lambda self, total_timesteps=None, *a, **k: learn(self, 5000, *a, **k))
-    monkeypatch.setattr(mf_envs, "evaluate", functools.partial(mf_envs.evaluate, episodes=1024))
-    (tmp_path / "page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
-    assert "mf_envs" in runpy.run_path("page.py")
+def test_a_pages_python_prints_what_the_page_shows(page, small_pictures, monkeypatch, tmp_path, capsys):
+    cells, learn, module = CELL.findall(page.read_text()), Agent.learn, types.ModuleType("page")
+    assert sum(bool(shown) for *_, shown in cells) == page.read_text().count("```text")
+    module.__file__ = str(tmp_path / "page.py")
+    (tmp_path / "page.py").write_text("\n".join(code for code, *_ in cells))
+    monkeypatch.setitem(sys.modules, "page", module)
+    for code, within, shown in cells:
+        with monkeypatch.context() as quick:
+            if not shown:  # no figure depends on it, so a small budget will do
+                quick.setattr(Agent, "learn", lambda self, total_timesteps=None, *a, **k: learn(self, 5000, *a, **k))
+                quick.setattr(mf_envs, "evaluate", functools.partial(mf_envs.evaluate, episodes=1024))
+            exec(code, vars(module))
+        printed = capsys.readouterr().out
+        assert not shown or not differences(printed, shown, within)
+
+
+def test_the_table_of_reference_values_is_what_solve_gives():
+    rows = [json.loads(line) for line in (ROOT / "benchmarks/results/references.jsonl").read_text().splitlines()]
+    assert {row["problem"] for row in rows} == set(BUILT_IN)
+    for row in rows:
+        found = mf_envs.solve(row["problem"], row["objective"])
+        assert [found.reward, found.exploitability] == pytest.approx([row["reward"], row["exploitability"]], 1e-4, 1e-4)
+        assert found.statistics == pytest.approx(row["statistics"], 1e-4, 1e-4)
+
+
+def test_the_figures_in_the_problems_notes():
+    flock = mf_envs.solve("Flocking-v0", range_decay=0)
+    assert f"both earn {flock.reward:.4f}" in " ".join(flock.problem.__doc__.split())
+    longest = float(re.search(r"horizon of about (\d\.\d+)", (ROOT / "docs/problems/PriceImpact-v0.md").read_text())[1])
+    assert mf_envs.solve("PriceImpact-v0", "mfc", horizon=longest - 0.05, action_bound=1e4).reward > 0
+    with pytest.raises(mf_envs.NoSolutionError):
+        mf_envs.solve("PriceImpact-v0", "mfc", horizon=longest + 0.05, action_bound=1e4)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

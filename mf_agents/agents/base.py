@@ -125,10 +125,7 @@ class Agent:
         return self._learner.diagnose()
 
     def learn(
-        self,
-        total_timesteps: float | None = None,
-        callback: Callback | None = None,
-        progress_bar: bool = False,
+        self, total_timesteps: float | None = None, callback: Callback | None = None, progress_bar: bool = False
     ) -> Self:
         """Learn, in whole rounds.
 
@@ -172,11 +169,7 @@ class Agent:
                         clock.finished = True
                 clock.rounds, clock.transitions = clock.rounds + 1, clock.transitions + played
                 clock.seconds += time.perf_counter() - began
-                row = {
-                    "round": clock.rounds,
-                    "transitions": clock.transitions,
-                    "seconds": clock.seconds,
-                } | metrics
+                row = {"round": clock.rounds, "transitions": clock.transitions, "seconds": clock.seconds} | metrics
                 self._remember(row)
                 bar.set_postfix_str(f"reward {metrics['reward']:.4g}", refresh=False)
                 bar.update(played)

@@ -25,7 +25,7 @@ def choose_parts(
     chosen = _named_parts(source, given, preset)
     model = chosen["model"]
     if needs_cohorts and cohort_size == 1:
-        raise ValueError("A planner with cohort_size=1 cannot see its effect on others, and learns the game. Drop it.")
+        raise ValueError("A planner with cohort_size=1 cannot see its externality, and learns the game. Drop it.")
     in_cohorts = needs_cohorts or _in_cohorts(source, cohort_size, model, chosen.get("estimator"))
     defaults = {"estimator": _default_estimator(model, in_cohorts), "update": _default_update(model, in_cohorts)}
     return Parts(**defaults | chosen, paper=preset is not None), in_cohorts
@@ -78,11 +78,11 @@ def check_planner(parts: Parts, task: EnvSpaces, has_one_cohort: bool) -> None:
     if parts.model != "closed-form" and not sees_cohorts:
         warn(
             "An estimate that averages over past episodes hardly follows the policy being tested, so it cannot "
-            "identify the planner's effect on others: expect a policy near the game's. For the planner, use "
+            "identify the planner's externality: expect a policy near the game's. For the planner, use "
             "estimator='cohort' with an id or gym.make_vec."
         )
     elif parts.model == "neural" and has_one_cohort:
         raise ValueError(
-            "The planner reads its effect on others off the differences between cohorts, so with one cohort a "
+            "The planner reads its externality off the differences between cohorts, so with one cohort a "
             "round it would learn the game. Set test_policies to 2 or more."
         )

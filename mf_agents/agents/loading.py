@@ -20,12 +20,7 @@ from mf_envs.registry import stored_id
 
 
 def load(
-    path: str | os.PathLike[str],
-    *,
-    env: Any = None,
-    model: Any = None,
-    estimator: Any = None,
-    update: Any = None,
+    path: str | os.PathLike[str], *, env: Any = None, model: Any = None, estimator: Any = None, update: Any = None
 ) -> Agent:
     """Open any run. It executes no code from the folder, so pass any part of your own that the run had.
 
@@ -112,11 +107,7 @@ def _check_fits(source: EnvSource, task: EnvSpaces, units: Units) -> None:
 def build(config: RunConfig) -> Agent:
     """A new agent, with its budget planned."""
     parts = {kind: getattr(config, kind) for kind in (*PART_NAMES, "preset")}
-    common: dict[str, Any] = {
-        "seed": config.seed,
-        "parameters": config.parameters,
-        "settings": config.settings,
-    }
+    common: dict[str, Any] = {"seed": config.seed, "parameters": config.parameters, "settings": config.settings}
     agent: Agent
     if config.algo == "q":
         agent = QLearning(config.env, config.objective, **parts, **common)

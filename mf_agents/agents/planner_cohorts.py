@@ -1,4 +1,4 @@
-"""A planner that is handed lone agents plays cohorts of the same problem: only those show its effect on others."""
+"""A planner that is handed lone agents plays cohorts of the same problem: only those show its externality."""
 
 import dataclasses
 

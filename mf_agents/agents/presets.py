@@ -34,11 +34,7 @@ def told_settings(source: EnvSource, model: Any, paper: bool) -> dict[str, Any]:
         return {"risk_aversion": parameters["risk_aversion"]}
     if model == "low-rank" and paper and source.env_id == CROWD:
         weights = parameters["target_weight"], parameters["confinement_weight"]
-        return {
-            "target": parameters["target"],
-            "radius": parameters["crowd_radius"],
-            "terminal_weights": weights,
-        }
+        return {"target": parameters["target"], "radius": parameters["crowd_radius"], "terminal_weights": weights}
     return {}
 
 

@@ -11,9 +11,9 @@ from mf_agents.common.environments import LockstepEnv
 from mf_agents.common.learner import EnvSpaces, torch_defaults
 from mf_agents.common.settings import check_limits, override, warn_of_unused
 from mf_agents.q_learning import assembly
+from mf_agents.q_learning.data import Model
 from mf_agents.q_learning.estimators import Estimator
 from mf_agents.q_learning.learner import QLearner
-from mf_agents.q_learning.model_protocol import Model
 from mf_agents.q_learning.rollout import Rollout
 from mf_agents.q_learning.settings import (
     MAX_DEFAULT_BUDGET,
@@ -104,7 +104,7 @@ class QLearning(Agent, ValuesAndPolicy):
             self._units = dataclasses.replace(self._units, env=lone.action_map)
 
         warn_of_unused(asked, defaults, unused)
-        if objective == "mfc":  # with an id, its probes have cohorts of their own
+        if objective == "mfc":  # with an id, its perturbed cohorts have cohorts of their own
             has_one_cohort = bool(handed) and max(policies, resolved.test_policies) == 1
             choices.check_planner(parts, task, has_one_cohort)
 

@@ -25,8 +25,7 @@ from mf_agents.baselines.policy import SB3Policy
 from mf_agents.baselines.settings import BaselineSettings, OffPolicySettings
 from mf_agents.baselines.vec_env import CohortVecEnv
 from mf_agents.common.errors import DivergenceError
-from mf_agents.common.learner import EnvSpaces, State
-from mf_agents.common.optimisers import optimiser_state, restore_optimiser
+from mf_agents.common.learner import EnvSpaces, State, optimiser_state, restore_optimiser
 from mf_envs.arguments import warn
 from mf_envs.interface import Array, spawn_rng
 
@@ -77,9 +76,7 @@ class BaselineLearner:
         self._scale, settings, task = scale, self._settings, self._task
         self._unit = np.ones(task.action_dim) if self._off_policy else self._scale.unit
         self._normalize = VecNormalize(
-            ActionUnits(self._cohorts, self._unit),
-            clip_reward=np.inf,
-            gamma=task.record.discount,
+            ActionUnits(self._cohorts, self._unit), clip_reward=np.inf, gamma=task.record.discount
         )
         with _own_randomness(self._next_seed("weights")):
             self.model = self._build(self._algo, self._cohorts.num_envs)
@@ -103,11 +100,7 @@ class BaselineLearner:
         }
         if isinstance(settings, OffPolicySettings):
             every = _divisor_near(record.steps, settings.transitions_per_update / num_envs)
-            options |= {
-                "batch_size": settings.minibatch,
-                "buffer_size": settings.buffer_size,
-                "tau": settings.tau,
-            }
+            options |= {"batch_size": settings.minibatch, "buffer_size": settings.buffer_size, "tau": settings.tau}
             options |= {
                 "train_freq": every,
                 "gradient_steps": max(1, round(every * num_envs / settings.transitions_per_update)),
@@ -120,23 +113,16 @@ class BaselineLearner:
                 return TD3(**options, action_noise=NormalActionNoise(0 * share, settings.action_noise * share))
             # An agent's own entropy is one share of its cohort's mean, like its own reward.
             return SAC(
-                **options,
-                ent_coef=record.temperature * record.dt / (record.cohort_size if self._planner else 1),
+                **options, ent_coef=record.temperature * record.dt / (record.cohort_size if self._planner else 1)
             )
         options["gae_lambda"] = settings.gae_lambda
         if algo == "a2c":
             return A2C(
-                **options,
-                n_steps=_divisor_near(record.steps, settings.minibatch / num_envs),
-                normalize_advantage=True,
+                **options, n_steps=_divisor_near(record.steps, settings.minibatch / num_envs), normalize_advantage=True
             )
         batch = _divisor_near(num_envs * record.steps, settings.minibatch)
         return PPO(
-            **options,
-            n_steps=record.steps,
-            batch_size=batch,
-            n_epochs=settings.epochs,
-            clip_range=settings.clip_range,
+            **options, n_steps=record.steps, batch_size=batch, n_epochs=settings.epochs, clip_range=settings.clip_range
         )
 
     def _slow_the_actor(self, share: float) -> None:
@@ -257,11 +243,7 @@ class BaselineLearner:
         for optimiser, stored in zip(self._optimisers(), state["optimisers"], strict=True):
             restore_optimiser(optimiser, stored)
         for kept, stored in zip(self._statistics(), state["normalisation"], strict=True):
-            kept.mean, kept.var, kept.count = (
-                np.asarray(stored["mean"]),
-                np.asarray(stored["var"]),
-                stored["count"],
-            )
+            kept.mean, kept.var, kept.count = (np.asarray(stored["mean"]), np.asarray(stored["var"]), stored["count"])
 
     def load_state_dict(self, state: State) -> None:
         self._set_up(dataclasses.replace(self._scale, unit=state["unit"]))

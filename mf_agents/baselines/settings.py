@@ -80,13 +80,7 @@ BaselineSettings = OnPolicySettings | OffPolicySettings
 _GAME: dict[str, BaselineSettings] = {
     "ppo": OnPolicySettings(),
     "a2c": OnPolicySettings(
-        num_envs=32,
-        cohort_size=32,
-        width=128,
-        learning_rate=0.0044,
-        action_scale=2.9,
-        gae_lambda=0.61,
-        minibatch=1024,
+        num_envs=32, cohort_size=32, width=128, learning_rate=0.0044, action_scale=2.9, gae_lambda=0.61, minibatch=1024
     ),
     "sac": OffPolicySettings(),
     "td3": OffPolicySettings(

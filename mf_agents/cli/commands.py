@@ -54,11 +54,7 @@ def _list(options: Namespace) -> Output:
             f"{name}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
             for name, value in defaults.items()
         ]
-        lines += [
-            f"{env_id}: {summary}",
-            *("    " + "  ".join(pairs[i : i + 4]) for i in range(0, len(pairs), 4)),
-            "",
-        ]
+        lines += [f"{env_id}: {summary}", *("    " + "  ".join(pairs[i : i + 4]) for i in range(0, len(pairs), 4)), ""]
     return Output(data, "\n".join(lines[:-1]))
 
 
@@ -117,10 +113,7 @@ def _train(options: Namespace) -> Output:
     from mf_agents.runs.migrations import migrated_config
 
     flags = {name: getattr(options, name) for name in _CHOICES}
-    flags |= {
-        "timesteps": parse_count("timesteps", options.timesteps),
-        "seed": parse_count("seed", options.seed, 0),
-    }
+    flags |= {"timesteps": parse_count("timesteps", options.timesteps), "seed": parse_count("seed", options.seed, 0)}
     flags = {name: value for name, value in flags.items() if value is not None}
     if options.resume and (flags or options.set or options.setting or options.config or options.out):
         raise UsageError("--resume goes on with the run's own configuration. Drop the id and the other choices.")
@@ -189,10 +182,7 @@ def _score_table(score: dict[str, Any]) -> Table:
 
 
 def _evaluate(options: Namespace) -> Output:
-    counts = {
-        "seed": parse_count("seed", options.seed, 0),
-        "episodes": parse_count("episodes", options.episodes),
-    }
+    counts = {"seed": parse_count("seed", options.seed, 0), "episodes": parse_count("episodes", options.episodes)}
     counts["cohort_size"], budget = (
         parse_count("cohort-size", options.cohort_size),
         parse_count("timesteps", options.timesteps),
@@ -207,18 +197,11 @@ def _evaluate(options: Namespace) -> Output:
     data = dataclasses.asdict(agent.evaluate(**counts, **keywords))
     if options.bound:
         bound = exploitability_bound(
-            str(config.env),
-            agent,
-            timesteps=budget,
-            seed=counts["seed"] or 0,
-            **(config.parameters | keywords),
+            str(config.env), agent, timesteps=budget, seed=counts["seed"] or 0, **(config.parameters | keywords)
         )
         data["exploitability_bound"] = dataclasses.asdict(bound)
     elif data["exploitability"] is None and not counts["cohort_size"]:
-        data["notes"] = [
-            *data["notes"],
-            "--bound learns a best response, for a lower bound on exploitability.",
-        ]
+        data["notes"] = [*data["notes"], "--bound learns a best response, for a lower bound on exploitability."]
     return Output(data, _score_table(data).text())
 
 

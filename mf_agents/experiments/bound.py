@@ -73,7 +73,7 @@ def exploitability_bound(
 
 
 def _deviating(box: BlackBox, policy: PolicyLike, count: int) -> BlackBox:
-    return dataclasses.replace(box, parts=[_Deviators(box, policy, count)], cohort_size=1, last_user=[])
+    return dataclasses.replace(box, instances=[_Deviators(box, policy, count)], cohort_size=1, last_user=[])
 
 
 class _Deviators:

@@ -55,7 +55,7 @@ def compare(
         current = functools.cache(lambda env, algo: fingerprint(env, plan.parameters, algo))
         results = _still_valid(trials, out / "trials", current)
         # Solving first leaves the solutions in the cache, where the workers find them.
-        truths = {key: _truth(*key, plan.parameters) for key in tasks}
+        references = {key: _reference(*key, plan.parameters) for key in tasks}
         missing = [trial for name, trial in trials.items() if name not in results]
         for trial, result in announced(run_jobs(run_trial, missing, workers, scheduler), len(missing), str):
             if isinstance(result, BaseException):
@@ -69,7 +69,7 @@ def compare(
         _refuse_mixtures(trials, results)
         return write_report(
             [
-                TaskResults(*key, [TrialResult(t.algo, t.seed, results[t.name]) for t in group], *truths[key])
+                TaskResults(*key, [TrialResult(t.algo, t.seed, results[t.name]) for t in group], *references[key])
                 for key, group in tasks.items()
             ],
             out,
@@ -151,7 +151,7 @@ def _stored(path: Path) -> dict[str, Any] | None:
     return result if complete else None
 
 
-def _truth(env: str, objective: str, parameters: dict[str, Any]) -> tuple[mf_envs.Solution | None, float | None]:
+def _reference(env: str, objective: str, parameters: dict[str, Any]) -> tuple[mf_envs.Solution | None, float | None]:
     """The objective's solution, and its regret."""
     solution = regret = None
     with contextlib.suppress(mf_envs.NoSolutionError):

@@ -64,8 +64,7 @@ def _on_a_mesh(solution: mf_envs.Solution) -> dict[str, Array]:
             [solution.mean_action(record.observe(time, points)) for time in times[:-1]], (-1, *shape, len(actions))
         ),
         "q": np.reshape(
-            [solution.q(record.observe(time, rows), everywhere) for time in few],
-            (-1, *shape, *map(len, actions)),
+            [solution.q(record.observe(time, rows), everywhere) for time in few], (-1, *shape, *map(len, actions))
         ),
     }
 

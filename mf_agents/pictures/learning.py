@@ -79,18 +79,18 @@ def plot_parameters(agent: "Agent") -> Figure:
     lineup, history = Lineup([agent], truth=False), [row for row in agent.history if NAMES[0] in row]
     if not has_parameters(agent, lineup):
         raise ValueError("Only the portfolio's closed form has true parameters. Draw this agent with plot_learning.")
-    truth = PortfolioSolution(agent.config.parameters)
+    exact = PortfolioSolution(agent.config.parameters)
     rounds = np.array([0, *(row["round"] for row in history)])
     paths = np.array([START_THETA + START_PSI, *([row[name] for name in NAMES] for row in history)])
     title = title_of(lineup.env_id, lineup.problem, "the closed form's parameters")
     notes = ["Dotted lines are the true values, in continuous time."]
     figure, (part,) = new_sheet(title, 3.5 * PANEL_WIDTH, [PANEL_HEIGHT + 0.6], notes)
     theta, psi, rmse = part.subplots(1, 3)
-    for index, (name, true) in enumerate(zip(NAMES, [*truth.theta, *truth.psi], strict=True)):
+    for index, (name, true) in enumerate(zip(NAMES, [*exact.theta, *exact.psi], strict=True)):
         axes = theta if index < 2 else psi
         axes.plot(rounds, paths[:, index], color=COLOURS[index], linewidth=1.3, label=f"$\\{name}$")
         axes.axhline(true, color=COLOURS[index], linestyle=":")
-    rmse.plot(rounds, [truth.value_rmse(row[:2]) for row in paths], color=COLOUR)
+    rmse.plot(rounds, [exact.value_rmse(row[:2]) for row in paths], color=COLOUR)
     _log_scale(rmse)
     for axes, label in (
         (theta, "the value's parameters"),

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 
-from mf_agents.pictures.sampling import Sample, sample_population
+from mf_agents.pictures.sampling import PopulationSample, sample_population
 from mf_envs.black_box import BlackBox
 from mf_envs.definition.keywords import changed_keywords, storable_keywords
 from mf_envs.definition.problem import Problem
@@ -62,7 +62,7 @@ class Member:
     line: str = "-"
 
     @functools.cached_property
-    def sample(self) -> Sample:
+    def sample(self) -> PopulationSample:
         return sample_population(self.problem, self.policy)
 
     @property

@@ -18,7 +18,7 @@ _MOST_TIMES, _MOST_NUMBERS, _MOST_EPISODES = 100, 20_000_000, 256
 DRAWS = 64  # at each point
 
 
-class Sample(NamedTuple):
+class PopulationSample(NamedTuple):
     """`observations` are `[times, N, 1 + d]`, and end at the horizon. `actions` have one row fewer."""
 
     times: Array
@@ -30,7 +30,7 @@ class Sample(NamedTuple):
         return PublicRecord.split(self.observations)[1]
 
 
-def sample_population(problem: Problem, policy: PolicyLike) -> Sample:
+def sample_population(problem: Problem, policy: PolicyLike) -> PopulationSample:
     """Every policy meets the same noise, so two pictures differ by their policies alone."""
     kept = np.unique(np.linspace(0, problem.steps, _MOST_TIMES + 1).round().astype(int))
     affordable = _MOST_NUMBERS // (len(kept) * (problem.state_dim + problem.action_dim))
@@ -46,7 +46,7 @@ def sample_population(problem: Problem, policy: PolicyLike) -> Sample:
         states.append([*(step.states for step in steps), simulator.states])
         actions.append([step.actions for step in steps])
     times = kept * problem.dt
-    return Sample(
+    return PopulationSample(
         times,
         np.stack(list(map(PublicRecord.observe, times, np.hstack(states)))),
         np.hstack(actions).astype(np.float32),

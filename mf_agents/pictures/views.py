@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from mf_agents.pictures.lineup import Lineup, Member
-from mf_agents.pictures.sampling import Sample
+from mf_agents.pictures.sampling import PopulationSample
 from mf_envs.arguments import as_number, unknown_name
 from mf_envs.definition.layout import layout_of
 from mf_envs.definition.record import PublicRecord
@@ -144,7 +144,7 @@ def _histogram(rows: Array, masses: Array, facet: Facet) -> Array:
     return np.histogramdd(rows[:, [scale.column for scale in scales]], bins, weights=masses)[0] / area
 
 
-def _sampled_density(sample: Sample, facet: Facet) -> Array:
+def _sampled_density(sample: PopulationSample, facet: Facet) -> Array:
     if facet.fixed and facet.fixed[0].is_time:
         rows = sample.observations[np.searchsorted(sample.times, facet.fixed[1])]
     else:

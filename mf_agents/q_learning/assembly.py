@@ -31,7 +31,7 @@ _NUMBERS_A_PAIR = 400  # of coordinates
 
 def check_size(task: EnvSpaces, parts: Parts, settings: QSettings, policies: int) -> None:
     """Refuse networks or an estimate that would not fit, before any of it is allocated."""
-    if parts.model == "neural":  # the optimiser keeps square matrices for each layer, and the step model keeps rows
+    if parts.model == "neural":  # the optimiser keeps square matrices for each layer, and the dynamics model keeps rows
         coordinates = task.state_dim + task.action_dim
         numbers = coordinates * (_NUMBERS_A_PAIR * coordinates + 100 * settings.width)
         check_storage(f"A network on {coordinates:,} coordinates", numbers, "Take fewer coordinates, or lower width.")

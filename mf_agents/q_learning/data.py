@@ -1,11 +1,12 @@
-"""The data of one round. Its axes are the step, the test policy, and the agent that played that policy."""
+"""The data of one round, and what a model makes of them. Their axes are the step, the test policy and the agent."""
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mf_envs.definition.record import PublicRecord
 from mf_envs.interface import Array
@@ -83,3 +84,18 @@ def make_points(states: Array, actions: Array, estimate: Estimate, dt: float) ->
     steps = torch.arange(len(states))[:, None, None]
     own = torch.as_tensor(states, dtype=torch.float32), torch.as_tensor(actions, dtype=torch.float32)
     return Points(steps, steps.double().mul(dt).float(), *own, mean(estimate.states), mean(estimate.actions))
+
+
+class Model(Protocol):
+    """A model of your own: a `torch.nn.Module` with these three methods. Its derivatives come from autograd."""
+
+    def value(self, points: Points) -> Tensor:
+        """The decoupled value J. At the horizon the observed terminal reward stands in for it."""
+
+    def q(self, points: Points) -> Tensor:
+        """The decoupled q-function, under the test policy whose mean action is `points.mean_actions`."""
+
+    def policy(self, points: Points) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation `[..., d_a]` of the Gaussian policy that q gives."""
+
+    def parameters(self) -> Iterator[nn.Parameter]: ...

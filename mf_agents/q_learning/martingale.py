@@ -8,8 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mf_agents.q_learning.data import Points
-from mf_agents.q_learning.model_protocol import Model
+from mf_agents.q_learning.data import Model, Points
 from mf_envs.definition.record import PublicRecord
 
 

@@ -1,4 +1,4 @@
-"""Round test policies in an environment."""
+"""Play test policies in an environment."""
 
 import numpy as np
 

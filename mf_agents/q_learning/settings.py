@@ -32,7 +32,7 @@ class QSettings:
 
     test_policies: int = 2
     """How many variants of the policy play in a round, each with one cohort or one lone agent: the paper's M. A
-    planner reads its effect on others off the differences between them, so it needs two or more."""
+    planner reads its externality off the differences between them, so it needs two or more."""
     cohort_size: int = 256
     """The agents that play side by side and make up each other's population. A larger cohort is nearer to the mean
     field, and leaves the budget fewer rounds. 1 means lone agents."""
@@ -43,18 +43,18 @@ class QSettings:
     """The first step size, which falls over the run. Lower it if rounds are undone. For the closed form's stochastic
     approximation, 0.01 gives the paper's rates."""
     trace_decay: float = 0.9
-    """How far ahead an action is held to account: each later step's increment counts this many times the one before
+    """The lambda of GAE(lambda): each later step's increment counts this many times the one before
     it. Near 1 the learner leans on whole returns, which are noisy. Near 0 it leans on its own value, which may be
     wrong. Its default rises with the problem's steps, to 0.9 at 100 and 0.95 at 200."""
     largest_change: float = 0.5
-    """The ceiling on how far `q` moves in a round, in temperatures. Raise it if the mean path only creeps."""
+    """The trust region: the most that `q` moves in a round, in temperatures. Raise it if the mean path only creeps."""
     minibatch: int = 1024
     """The transitions in each step of the optimiser. A smaller one takes more steps a round, each noisier, and more
     time. A small round is still cut into six."""
     width: int = 64
     """The units in each hidden layer of the networks. Wider ones fit finer detail, and take longer."""
     control_variate: bool = True
-    """Whether to take the luck of each move out of its increment, with a learnt model of the drift. Turn it off if
+    """Whether to subtract each move's noise from its increment, with a learnt model of the drift. Turn it off if
     the drift is too rough for a network."""
     particles: int = 64
     """The stored paths that stand for the population, for the estimators of lone agents."""
@@ -110,7 +110,7 @@ def default_settings(parts: Parts, objective: Objective, in_cohorts: bool, steps
     else:
         settings = QSettings(test_policies=20, cohort_size=50, min_rounds=1, learning_rate=0.01, estimator_decay=1)
     if parts.model == "neural" and parts.update == "adam":
-        # A trace spans a tenth of the horizon, and 5 to 20 steps. Longer is noisier, and shorter lets a crowd swing.
+        # GAE spans a tenth of the horizon, and 5 to 20 steps. Longer is noisier, and shorter lets a crowd swing.
         settings = dataclasses.replace(settings, trace_decay=round(1 - 1 / min(max(steps / 10, 5), 20), 2))
     if in_cohorts:
         return settings

@@ -3,6 +3,7 @@
 A small network's hidden units are strongly correlated, so plain Adam shakes its whole output while it learns
 the detail slowly. In the rotated basis every direction gets the same rate.
 """
+# Our own, since pytorch-optimizer 4.1's, measured, learns no better and makes a whole run up to 8% slower.
 
 import math
 from collections.abc import Iterable

@@ -16,13 +16,7 @@ from mf_agents.runs.files import claim, going_on_without, is_users, replacing, w
 from mf_agents.runs.locks import locked
 from mf_agents.runs.migrations import FORMAT, migrated
 
-CHECKPOINT, MANIFEST, CONFIG, RESULT, CURVE = (
-    "checkpoint.npz",
-    "run.json",
-    "config.toml",
-    "result.json",
-    "curve.csv",
-)
+CHECKPOINT, MANIFEST, CONFIG, RESULT, CURVE = ("checkpoint.npz", "run.json", "config.toml", "result.json", "curve.csv")
 FIGURES = ("parameters", "diagnostics", "reward_parts", "paths", "density", "policy", "value")
 FIGURE_FORMATS = ("png", "pdf", "svg")
 TENSORBOARD = "tensorboard"

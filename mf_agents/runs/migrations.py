@@ -21,7 +21,7 @@ _RENAMED_IN_2 = {
     "action_frame": "gibbs.frame",
     "state_frame": "inputs.frame",
 }
-_HUMP_LOGITS_IN_2 = (0, -1, -2)  # equal humps of equal weight could never part
+_COMPONENT_LOGITS_IN_2 = (0, -1, -2)  # equal components of equal weight could never part
 
 
 def _to_format_2(state: State) -> State:
@@ -53,9 +53,9 @@ def _to_format_2(state: State) -> State:
 
 
 def _widened_networks(old: dict[str, Array], dim: int, action_dim: int) -> dict[str, Array]:
-    """The same J and policy: no weight on a circle's waves, three humps that coincide, and no shear.
+    """The same J and policy: no weight on a circle's waves, three components that coincide, and no shear.
 
-    The regressions for the drift and for the effect on others have no counterpart. The step model learns them anew.
+    The regressions for the drift and for the externality have no counterpart. The dynamics model learns them anew.
     """
     new = {}
     for name, array in old.items():
@@ -64,12 +64,12 @@ def _widened_networks(old: dict[str, Array], dim: int, action_dim: int) -> dict[
             new[f"{_RENAMED_IN_2[part]}.{rest}"] = array
     for name in (f"{part}.network.{layer}.weight" for part in ("critic", "gibbs") for layer in ("first", "direct")):
         new[name] = np.pad(new[name], ((0, 0), (0, 2 * dim)))
-    added = len(_HUMP_LOGITS_IN_2) * (2 * action_dim + 1)
+    added = len(_COMPONENT_LOGITS_IN_2) * (2 * action_dim + 1)
     for layer in ("gibbs.network.last", "gibbs.network.direct"):
         new[f"{layer}.weight"] = np.pad(new[f"{layer}.weight"], ((0, added), (0, 0)))
         new[f"{layer}.bias"] = np.pad(new[f"{layer}.bias"], (0, added))
-    new["gibbs.network.last.bias"][-len(_HUMP_LOGITS_IN_2) :] = _HUMP_LOGITS_IN_2
-    # The policy's reach was about the frame, and is now about the recent data.
+    new["gibbs.network.last.bias"][-len(_COMPONENT_LOGITS_IN_2) :] = _COMPONENT_LOGITS_IN_2
+    # The policy's reach was about the normalisation, and is now about the recent data.
     new["inputs.frame.recent"] = np.stack([new["inputs.frame.centre"], np.log(new["inputs.frame.scale"])])
     if action_dim > 1:
         new["gibbs.shear"] = np.zeros((action_dim, action_dim), np.float32)

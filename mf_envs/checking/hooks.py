@@ -1,5 +1,6 @@
-"""Call each hook once, since a result of the wrong shape would otherwise broadcast silently."""
+"""What each hook returns: a wrong shape would broadcast silently, and a tensor must become an array."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,8 @@ from mf_envs.definition.dynamics import Situation, confined, situation
 from mf_envs.definition.faults import explaining_writes
 from mf_envs.definition.layout import layout_of
 from mf_envs.definition.others import Cohorts
-from mf_envs.definition.problem import Problem
+from mf_envs.definition.problem import ARRAY_HOOKS, Problem
+from mf_envs.interface import to_array
 
 STEP_HOOKS: dict[str, Callable[[Problem, Situation, np.random.Generator], Any]] = {
     "drift": lambda problem, at, rng: problem.drift(*at),
@@ -61,3 +63,35 @@ def _check_spaces(problem: Problem) -> None:
         ends = [getattr(given, end, np.nan) for end in ("low", "high")]
         if np.shape(ends) != (2, problem.action_dim) or not np.allclose(ends, layout_of(problem).limits):
             raise ValueError(f"{type(problem).__name__}.action_space is ignored. {GYMNASIUMS['action_space']}")
+
+
+class _Converted:
+    """It calls the problem as it was written, whose hooks may pass their own kind of array to each other."""
+
+    def __init__(self, problem: Problem, hook: str) -> None:
+        self._problem, self._hook, self.was_needed = problem, hook, False
+
+    def __call__(self, *arguments: Any) -> Any:
+        result = getattr(self._problem, self._hook)(*arguments)
+        if isinstance(result, dict):
+            return {name: self._array(part) for name, part in result.items()}
+        return self._array(result)
+
+    def _array(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return value
+        self.was_needed = True
+        return to_array(value)
+
+
+def with_array_hooks(problem: Problem) -> Problem:
+    """A copy whose hooks return arrays."""
+    twin = copy.copy(problem)
+    for hook in ARRAY_HOOKS:
+        object.__setattr__(twin, hook, _Converted(problem, hook))
+    return twin
+
+
+def has_converted(twin: Problem) -> bool:
+    """So far. If not, the problem itself is faster."""
+    return any(getattr(twin, hook).was_needed for hook in ARRAY_HOOKS)

@@ -8,7 +8,7 @@ from mf_envs.definition.dynamics import first_states, reward, situation
 from mf_envs.definition.inference import as_far_as_it_goes, trial_episode
 from mf_envs.definition.keywords import storable_keywords
 from mf_envs.definition.layout import layout_of
-from mf_envs.definition.others import Groups
+from mf_envs.definition.others import ParticleGroups
 from mf_envs.definition.problem import Problem, is_built_in
 
 _AGENTS, _STEPS = 32, 64
@@ -56,6 +56,6 @@ def _figures_of_draws(problem: Problem) -> list[float]:
         states = first_states(problem, count, rng)
         sums[0] = np.abs(states).mean()
         actions = np.broadcast_to([0.3, 0.7] @ layout_of(problem).limits, (count, problem.action_dim))
-        at = situation(problem, 0, states, actions, Groups(states, states[None, :2], actions[None, :2]))
+        at = situation(problem, 0, states, actions, ParticleGroups(states, states[None, :2], actions[None, :2]))
         sums[1] = np.abs(problem.noise(*at, rng)).mean()
     return np.nan_to_num(sums, posinf=0).tolist()

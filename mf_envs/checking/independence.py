@@ -13,7 +13,7 @@ from mf_envs.checking.hooks import STEP_HOOKS
 from mf_envs.definition.dynamics import Situation
 from mf_envs.definition.inference import as_far_as_it_goes, trial_episode
 from mf_envs.definition.layout import defines, layout_of
-from mf_envs.definition.others import Cohorts, Groups, Others, RowFunction
+from mf_envs.definition.others import Cohorts, Others, ParticleGroups, RowFunction
 from mf_envs.definition.population import Population
 from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array, read_only, to_array
@@ -99,7 +99,7 @@ def _mistake(problem: Problem, hook: str, moments: list[Situation]) -> str | Non
     return _MIXES_ROWS if hook != "initial_states" and any(is_tied) else None
 
 
-class _Shared(Groups):
+class _Shared(ParticleGroups):
     """One population for all, with as many rows as there are agents, as in a cohort.
 
     Its means are the same in every row, so a function that uses those is free to meet the others in any order.
@@ -129,7 +129,9 @@ def _pairs_of_draws(call: Any, moments: list[Situation], repeats: int, rng: np.r
     for moment in moments:
         at = _rows((moment, rng.choice(_AGENTS, _SHAKEN_AGENTS, replace=False).repeat(_COPIES)))
         for _ in range(math.ceil(repeats / len(moments))):
-            yield np.array([call(at, rng, Groups(at.states, at.states[None], at.actions[None])) for _ in range(2)])
+            yield np.array(
+                [call(at, rng, ParticleGroups(at.states, at.states[None], at.actions[None])) for _ in range(2)]
+            )
 
 
 def _share_a_draw(pairs: Iterator[Array]) -> bool:

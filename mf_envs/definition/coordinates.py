@@ -118,8 +118,7 @@ def nearest_allowed(coordinate: Coordinate, column: Array) -> Array:
     if not isinstance(coordinate, Finite):
         return column.clip(coordinate.low, coordinate.high)
     values = np.sort(coordinate.numbers)
-    middles = (values[1:] + values[:-1]) / 2
-    return np.where(column > middles[0], *values[::-1]) if len(values) == 2 else values[middles.searchsorted(column)]
+    return values[np.searchsorted((values[1:] + values[:-1]) / 2, column)]
 
 
 def is_allowed(coordinate: Coordinate, column: Array, nearest: Array) -> Array:

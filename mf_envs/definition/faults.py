@@ -60,17 +60,19 @@ class RangeCheck:
                 self._settle(states[:, axis], each, time)
 
     def _settle(self, column: Array, coordinate: Coordinate, time: float) -> None:
-        if isinstance(coordinate, Real) and coordinate.low <= column.min() <= column.max() <= coordinate.high:
-            return
-        nearest = nearest_allowed(coordinate, column)
-        if (is_off := ~is_allowed(coordinate, column, nearest)).any():
+        if not isinstance(coordinate, Finite):
+            rows = np.flatnonzero((column < coordinate.low) | (column > coordinate.high))
+        else:
+            rows = np.flatnonzero(np.isin(column, coordinate.numbers, invert=True))
+        given = column[rows]
+        column[rows] = nearest = nearest_allowed(coordinate, given)
+        if (is_off := ~is_allowed(coordinate, given, nearest)).any():
             is_real = isinstance(coordinate, Real)
             raise ValueError(
-                f"{type(self._problem).__name__} has a state with {coordinate.name} = {column[is_off][0]:.7g} at time "
+                f"{type(self._problem).__name__} has a state with {coordinate.name} = {given[is_off][0]:.7g} at time "
                 f"{time:g}, which {coordinate} rules out. "
                 + ("Keep it in range with confine(), or declare a wider one." if is_real else "Draw only its values.")
             )
-        column[:] = nearest
 
 
 def explain_write(problem: Problem, error: ValueError) -> None:

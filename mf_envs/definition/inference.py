@@ -9,7 +9,7 @@ import numpy as np
 from mf_envs.definition.coordinates import Coordinate, Finite, Periodic
 from mf_envs.definition.dynamics import Situation, confined, moved, situation
 from mf_envs.definition.layout import declared, defines, layout_of
-from mf_envs.definition.others import Cohorts, Groups
+from mf_envs.definition.others import Cohorts, ParticleGroups
 from mf_envs.interface import Array
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ def trial_episode(problem: "Problem", cohorts: int, size: int, most: int) -> Ite
     for step in np.linspace(0, problem.steps - 1, min(max(problem.steps, 2), most)).round():
         actions = rng.uniform(-0.1, 0.1, (count, problem.action_dim)) * ((high - low) / 2) + (high + low) / 2
         states = confined(problem, states)
-        others = Cohorts(states, actions, size) if cohorts > 1 else Groups(states, states[None], actions[None])
+        others = Cohorts(states, actions, size) if cohorts > 1 else ParticleGroups(states, states[None], actions[None])
         yield (at := situation(problem, int(step), states, actions, others))
         states = moved(problem, at, rng)
 

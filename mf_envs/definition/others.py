@@ -53,14 +53,14 @@ class Cohorts(Others):
         return pair_means_within(function, self._states.reshape(-1, self._size, self._states.shape[1]))
 
 
-class Groups(Others):
+class ParticleGroups(Others):
     """Agents in the states `own` are dealt in equal blocks to B groups of others, `[B, P, .]`."""
 
     def __init__(self, own: Array, states: Array, actions: Array) -> None:
         self.own, self.states, self.actions = own, states, actions
 
-    def for_agents(self, own: Array) -> "Groups":
-        return Groups(own, self.states, self.actions)
+    def for_agents(self, own: Array) -> "ParticleGroups":
+        return ParticleGroups(own, self.states, self.actions)
 
     def for_each_agent(self, values: Array) -> Array:
         count = len(self.own)

@@ -36,7 +36,7 @@ class Congestion(GaussianStart):
     ```
 
     ## Notes
-    The whole interaction is in the dynamics. Its truth is the general solver's.
+    The whole interaction is in the dynamics. The general solver gives its reference solutions.
     """
 
     volatility: float = 0.5

@@ -39,8 +39,8 @@ class Flocking(Problem):
     The mean is over the others' positions $y$ and velocities $w$.
 
     ## Notes
-    At `range_decay=0` it is linear-quadratic: its truth is exact in any dimension, game and planner both earn -1.2584
-    for each, and a step's time is linear in a cohort. Otherwise its truth is the general solver's, at `dimension=1`
+    At `range_decay=0` it is linear-quadratic: its solution is exact in any dimension, game and planner both earn
+    -1.2584 for each, and a step's time is linear in a cohort. Otherwise the general solver takes it, at `dimension=1`
     only, and a step's time grows with the square of a cohort.
     """
 

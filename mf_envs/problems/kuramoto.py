@@ -32,10 +32,10 @@ class Kuramoto(GaussianStart):
     $\mathbb{E}_y$ is the mean over the others' phases.
 
     ## Notes
-    Its truth is the general solver's. Solutions and scores report the `order` at the horizon, which is the size of
-    $\mathbb{E} e^{iX}$. Over a long horizon the game keeps its order only above
-    $\kappa = \beta\sigma^2 + \sigma^4 / 2$, which is 1.5 at the defaults. Above it, a start that is spread evenly round
-    the circle has several equilibria, and the solution's notes say so.
+    The general solver gives its reference solutions. Solutions and scores report the `order` at the horizon, which is
+    the size of $\mathbb{E} e^{iX}$. Over a long horizon the game keeps its order only above $\kappa = \beta\sigma^2 +
+    \sigma^4 / 2$, which is 1.5 at the defaults. Above it, a start that is spread evenly round the circle has several
+    equilibria, and the solution's notes say so.
     """
 
     horizon: float = 5.0

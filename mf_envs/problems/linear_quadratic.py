@@ -31,7 +31,7 @@ class LinearQuadratic(LinearQuadraticProblem):
     $m$ is the population's mean state.
 
     ## Notes
-    Its truth is exact.
+    Its reference solutions are exact.
     """
 
     horizon: float = 5.0

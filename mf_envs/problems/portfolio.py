@@ -35,7 +35,7 @@ class MeanVariancePortfolio(LinearQuadraticProblem):
     $m$ is the population's mean wealth.
 
     ## Notes
-    Its truth is exact. Without discounting, `QLearning` learns it in closed form, with six parameters.
+    Its reference solutions are exact. Without discounting, `QLearning` learns it in closed form, with six parameters.
     """
 
     steps: int = 500

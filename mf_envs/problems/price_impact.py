@@ -31,7 +31,8 @@ class PriceImpact(LinearQuadraticProblem):
     $u$ is the population's mean action.
 
     ## Notes
-    Its truth is exact. From a horizon of about 1.55 the planner's reward is unbounded, so it has no solution.
+    Its reference solutions are exact. From a horizon of about 1.55 the planner's reward is unbounded, so it has no
+    solution.
     """
 
     volatility: float = 0.5

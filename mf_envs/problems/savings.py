@@ -39,7 +39,7 @@ class Savings(Problem):
     ```
 
     ## Notes
-    Its truth is the general solver's. A `dt` above 1 is refused, since wealth could turn negative.
+    The general solver gives its reference solutions. A `dt` above 1 is refused, since wealth could turn negative.
     """
 
     horizon: float = 10.0

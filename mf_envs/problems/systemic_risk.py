@@ -31,7 +31,7 @@ class SystemicRisk(LinearQuadraticProblem):
     ```
 
     ## Notes
-    Its truth is exact.
+    Its reference solutions are exact.
     """
 
     action_bound: float = 20.0

@@ -35,8 +35,8 @@ class Tournament(GaussianStart):
     The rank $R$ is a mean over the others' outputs.
 
     ## Notes
-    Its truth is the general solver's. The rank is a mean over pairs, so the last step's time grows with the square of a
-    cohort.
+    The general solver gives its reference solutions. The rank is a mean over pairs, so the last step's time grows with
+    the square of a cohort.
     """
 
     volatility: float = 0.5

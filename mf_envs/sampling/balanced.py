@@ -11,7 +11,7 @@ import numpy as np
 from mf_envs.definition.coordinates import Finite
 from mf_envs.definition.dynamics import total
 from mf_envs.definition.inference import coordinates_of
-from mf_envs.definition.others import Groups, Others
+from mf_envs.definition.others import Others, ParticleGroups
 from mf_envs.definition.pairs import PARTNERS, PairFunction, pair_means
 from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array, PolicyLike
@@ -60,7 +60,7 @@ def _inverse(orders: Array) -> Array:
     return ranks
 
 
-class _OtherHalf(Groups):
+class _OtherHalf(ParticleGroups):
     """Leaving one agent out of a balanced block would bias it, so each of two blocks meets the other."""
 
     def __init__(self, states: Array, actions: Array, ranks: Array | None, source: "_Halves") -> None:

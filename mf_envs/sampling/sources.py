@@ -4,7 +4,7 @@ import numpy as np
 
 from mf_envs.arguments import check_storage, warn
 from mf_envs.black_box import cohorts_of
-from mf_envs.definition.others import Groups, Others
+from mf_envs.definition.others import Others, ParticleGroups
 from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array, PolicyLike
 from mf_envs.simulator import PopulationSource, Simulator
@@ -27,14 +27,14 @@ class Paths:
         self.states[:, :, slot], self.actions[:, :, slot] = states, actions
 
 
-class _Recorded(Groups):
+class _Recorded(ParticleGroups):
     """One step of `Paths`, whose means are known."""
 
     def __init__(self, own: Array, paths: Paths, step: int) -> None:
         self.own, self._paths, self._step = own, paths, step
 
-    states = property(lambda self: self._paths.states[self._step])  # type: ignore[assignment]
-    actions = property(lambda self: self._paths.actions[self._step])  # type: ignore[assignment]
+    states = property(lambda self: self._paths.states[self._step])
+    actions = property(lambda self: self._paths.actions[self._step])
 
     def state_sum(self) -> Array:
         return self.for_each_agent(self._paths.mean_states[self._step])

@@ -6,19 +6,19 @@ The same agents meet each of several cohorts, and then all of them pooled. So a 
 import numpy as np
 
 from mf_envs.definition.dynamics import reward, situation
-from mf_envs.definition.others import Cohorts, Groups
+from mf_envs.definition.others import Cohorts, ParticleGroups
 from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array, read_only
 
 _AGENTS, _AGENTS_AT_THE_END = 32, 256
 
 
-class _Met(Groups):
+class _Met(ParticleGroups):
     """Cohorts `[B, n, .]`, of which `pairwise` meets only the `partners`."""
 
     def __init__(self, own: Array, cohorts: Array, partners: Array) -> None:
         super().__init__(own, *np.split(read_only(cohorts), [own.shape[1]], 2))
-        self.pair_sum = Groups(own, *np.split(read_only(partners), [own.shape[1]], 2)).pair_sum  # type: ignore[method-assign]
+        self.pair_sum = ParticleGroups(own, *np.split(read_only(partners), [own.shape[1]], 2)).pair_sum  # type: ignore[method-assign]
 
 
 def jensen_gap(problem: Problem, paths: Array, stride: int, rng: np.random.Generator) -> tuple[float, bool]:

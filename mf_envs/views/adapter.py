@@ -44,13 +44,13 @@ def adapt(
         state_coordinates: Names and kinds for the observation's numbers. By default they follow from its space.
     """
     if is_maker := isinstance(env, type) or (callable(env) and not hasattr(env, "step")):
-        parts = [_Part(env(), steps)]
-        cohorts = int(np.clip(_AGENTS // parts[0].size, 2, _MOST_COHORTS)) if cohorts is None else cohorts
-        parts += [_Part(env(), steps) for _ in range(as_count("cohorts", cohorts, maximum=MAX_AGENTS) - 1)]
-    first, *rest = parts if is_maker else [_Part(env, steps)]
-    if cohorts not in (None, 1 + len(rest)) or len({id(part.env) for part in (first, *rest)}) <= len(rest):
+        instances = [_Instance(env(), steps)]
+        cohorts = int(np.clip(_AGENTS // instances[0].size, 2, _MOST_COHORTS)) if cohorts is None else cohorts
+        instances += [_Instance(env(), steps) for _ in range(as_count("cohorts", cohorts, maximum=MAX_AGENTS) - 1)]
+    first, *rest = instances if is_maker else [_Instance(env, steps)]
+    if cohorts not in (None, 1 + len(rest)) or len({id(instance.env) for instance in (first, *rest)}) <= len(rest):
         raise ValueError("Each cohort needs a simulator of its own. Pass a function that makes a new one each time.")
-    if any((part.size, part.spaces) != (first.size, first.spaces) for part in rest):
+    if any((instance.size, instance.spaces) != (first.size, first.spaces) for instance in rest):
         raise ValueError("The function made simulators that differ in their agents or spaces. Make them all alike.")
     seen, played = first.spaces
     if not (isinstance(played, spaces.Box) and played.is_bounded()):
@@ -61,7 +61,7 @@ def adapt(
     limits = numbered("action", played.low.size), played.low.ravel().tolist(), played.high.ravel().tolist()
     box = BlackBox(
         name=first.name,
-        parts=[first, *rest],
+        instances=[first, *rest],
         cohort_size=first.size,
         states=list(state_coordinates or states),
         actions=list(map(Real, *limits)),
@@ -73,7 +73,7 @@ def adapt(
     return MeanFieldVectorEnv(box, box.count, cohort_size=box.cohort_size)
 
 
-class _Part:
+class _Instance:
     """The three interfaces, as rows of arrays."""
 
     def __init__(self, env: Any, steps: int) -> None:

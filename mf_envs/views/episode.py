@@ -1,4 +1,4 @@
-"""What the views share: spaces, Gymnasium's form of the reward, and the trail for pictures."""
+"""What the views share: spaces, the choice of a population, Gymnasium's form of the reward, and the trail to draw."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode
 
-from mf_envs.arguments import MAX_AGENTS, as_count, unknown_name
+from mf_envs.arguments import MAX_AGENTS, as_count, as_objective, check_storage, check_whole_cohorts, unknown_name
 from mf_envs.black_box import BlackBox, cohorts_of
 from mf_envs.checking.identity import Identity, identify
 from mf_envs.definition.dynamics import total
@@ -18,9 +18,13 @@ from mf_envs.definition.keywords import changed_by_remaking
 from mf_envs.definition.layout import layout_of
 from mf_envs.definition.problem import Problem
 from mf_envs.definition.record import PublicRecord
-from mf_envs.interface import Array, PolicyLike
-from mf_envs.simulator import Simulator, Step
-from mf_envs.views.choice import choose_source
+from mf_envs.interface import Array, PolicyLike, spawn_rng
+from mf_envs.sampling.sources import FixedPaths, PastEpisodes, record_paths
+from mf_envs.simulator import OwnCohort, PopulationSource, Simulator, Step, check_policy
+from mf_envs.solvers.choice import solver_for
+
+PAST_EPISODES = 64
+HIDDEN_AGENTS = 8192
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
 _TRAILS = 60
@@ -173,3 +177,31 @@ class UnderWrappers:
             return None
         names = (field.name for field in dataclasses.fields(self._episode.problem))
         return self.spec.id, {name: self.spec.kwargs[name] for name in names if name in self.spec.kwargs}
+
+
+def choose_source(
+    problem: Problem, count: int, cohort_size: int, population: PolicyLike | str | None, size: int | None
+) -> PopulationSource:
+    check_whole_cohorts(count, cohort_size)
+    if cohort_size > 1:
+        if population is not None or size is not None:
+            raise ValueError(
+                "Agents in a cohort meet each other, so population and population_size do not apply. "
+                "Drop them, or set cohort_size=1."
+            )
+        return OwnCohort(cohort_size)
+    if isinstance(population, str):
+        if size is not None:
+            raise ValueError(f"population={population!r} is the solver's own. Drop population_size.")
+        objective = as_objective(population)
+        return solver_for(problem).population_source(objective)
+
+    default, groups = (PAST_EPISODES, count) if population is None else (HIDDEN_AGENTS, 1)
+    size = as_count("population_size", default if size is None else size, maximum=MAX_AGENTS)
+    numbers = (problem.steps + 1) * groups * size * (problem.state_dim + problem.action_dim)
+    check_storage("The population", numbers, "Lower population_size, num_envs or steps.")
+    if population is None:
+        return PastEpisodes(problem, count, size)
+    check_policy(population)
+    # One fixed draw, whatever the seed, so that the task is the same in every episode.
+    return FixedPaths(record_paths(problem, population, 1, size, spawn_rng(0, "hidden agents")))

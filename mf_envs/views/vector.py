@@ -121,8 +121,8 @@ class MeanFieldVectorEnv(UnderWrappers, VectorEnv[Array, Array, Array]):
         return None if frame is None else _Frames((frame,) * self.num_envs)
 
     def close_extras(self, **_: Any) -> None:
-        for part in self.black_box.parts if self.black_box else ():
-            part.close()
+        for instance in self.black_box.instances if self.black_box else ():
+            instance.close()
 
     def snapshot(self) -> dict[str, Any]:
         """What lasts from one episode to the next. It is for checkpoints, not for learners."""

@@ -19,8 +19,8 @@ both_models = pytest.mark.parametrize("kind", [PortfolioModel, PaperPortfolioMod
 
 
 def true_model(kind, env):
-    model, truth = kind(LockstepEnv(env).task, 2.0), PortfolioSolution({"steps": 1})
-    model.assign(tuple(truth.theta), tuple(truth.psi))
+    model, exact = kind(LockstepEnv(env).task, 2.0), PortfolioSolution({"steps": 1})
+    model.assign(tuple(exact.theta), tuple(exact.psi))
     return model
 
 
@@ -87,7 +87,7 @@ def test_the_papers_algorithm_moves_towards_the_solution():
 
 def test_the_held_out_rmse_is_that_of_the_true_law():
     """With no jumps the deviations' first two moments follow a recursion, so the RMSE is known without a sample."""
-    truth, theta = PortfolioSolution({"jump_rate": 0, "steps": 100}), [0.5, 0.5]
+    exact, theta = PortfolioSolution({"jump_rate": 0, "steps": 100}), [0.5, 0.5]
     lags, second, fourth, squares = np.linspace(-1, 0, 101), 1.0, 3.0, []
     for lag in lags:
         curvature = -2 * (np.exp(theta[0] * lag) - np.exp(0.25 * lag))
@@ -97,7 +97,7 @@ def test_the_held_out_rmse_is_that_of_the_true_law():
         mean_action = 0.25 * np.exp(-0.25 * lag)  # and the action is that, less the deviation
         fourth += 0.01 * (-fourth + 1.5 * (fourth + mean_action**2 * second))
         second += 0.01 * (-0.5 * second + 0.25 * (second + mean_action**2))
-    assert truth.value_rmse(theta) == pytest.approx(np.mean(squares) ** 0.5, rel=0.05)
+    assert exact.value_rmse(theta) == pytest.approx(np.mean(squares) ** 0.5, rel=0.05)
 
 
 def test_the_held_out_rmse_at_the_start_is_near_the_papers():

@@ -1,4 +1,4 @@
-"""The model of one step, on rounds whose truth is known."""
+"""The model of one step, on rounds whose law is known."""
 
 import numpy as np
 import pytest

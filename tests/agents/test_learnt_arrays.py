@@ -59,3 +59,14 @@ def test_a_run_with_no_estimate_of_an_agents_own_value_gives_a_games_critic_and_
     with pytest.raises(ValueError, match="Let it learn"):
         planner.value([[0, 0]])
     assert np.isfinite(planner.learn(400).value([[0, 0]])).all()
+
+
+def test_a_model_of_ones_own_gives_its_own_figures_among_the_learnt_population():
+    example = {}
+    exec((ROOT / "examples" / "own_model.py").read_text().partition("\nagent = ")[0], example)
+    agent = QLearning("SystemicRisk-v0", model=example["MeanReverting"](), seed=0, parameters={"steps": 10})
+    agent.learn(300_000)
+    exact, seen = mf_envs.solve("SystemicRisk-v0", steps=10), np.array([[0.2, -0.3], [0.5, 0.0], [0.7, 0.3]])
+    np.testing.assert_allclose(agent.value(seen), exact.value(seen), atol=0.1)
+    np.testing.assert_allclose(actions := agent.mean_action(seen), exact.mean_action(seen), atol=0.15)
+    np.testing.assert_allclose(agent.q(seen, actions), 0.1 * agent.log_prob(seen, actions))

@@ -15,9 +15,9 @@ COARSE = {"steps": 10}
 @pytest.mark.parametrize(("env_id", "objective"), [(IMPACT, "mfc"), (SYSTEMIC, "mfg")])
 def test_game_and_planner_each_reach_their_own_solution(env_id, objective):
     agent = QLearning(env_id, objective, seed=0, parameters=COARSE, settings={"min_rounds": 80}).learn(200_000)
-    score, truth = mf_envs.evaluate(env_id, agent, **COARSE), mf_envs.solve(env_id, objective, **COARSE)
+    score, exact = mf_envs.evaluate(env_id, agent, **COARSE), mf_envs.solve(env_id, objective, **COARSE)
     assert (score.exploitability if objective == "mfg" else score.regret) < 0.02
-    assert score.statistics["final_mean"] == pytest.approx(truth.statistics["final_mean"], rel=0.1, abs=0.06)
+    assert score.statistics["final_mean"] == pytest.approx(exact.statistics["final_mean"], rel=0.1, abs=0.06)
 
 
 @pytest.mark.parametrize(("steps", "decay"), [(5, 0.8), (50, 0.8), (100, 0.9), (200, 0.95), (500, 0.95)])

@@ -120,7 +120,7 @@ def test_solve_prints_both_objectives_or_the_one_that_exists(mfq):
 
 def test_a_problem_of_ones_own_is_checked_solved_trained_and_drawn_over_its_solution(mfq, small_pictures, tmp_path):
     shutil.copy(ROOT / "examples" / "own_problem.py", tmp_path / "commute.py")
-    assert "no mistake found.\nA truth is available" in mfq("check", "commute:Commute-v0")[1]
+    assert "no mistake found.\nA reference solution is available" in mfq("check", "commute:Commute-v0")[1]
     table = mfq("solve", "commute:Commute-v0", *TINY[:2])[1]
     assert "the solver's error" in table and "stationary point" in table
     code, output, _ = mfq("train", "commute:Commute-v0", *TINY, "--out", "run")

@@ -90,7 +90,7 @@ def test_failures_are_reported_the_rest_go_on_and_a_second_call_does_only_what_i
     assert "&lt;b&gt;no luck" in page and "data:image/png" in page and "http" not in page.split("base64")[0]
     assert all(
         word in (out / "table.md").read_text()
-        for word in ("truth", "do nothing", "td3 (no density)", "2 seeds", "0 of 2")
+        for word in ("reference", "do nothing", "td3 (no density)", "2 seeds", "0 of 2")
     )
     assert len((out / "results.csv").read_text().splitlines()) == 6 and "tabular" in (out / "table.tex").read_text()
 

@@ -88,7 +88,7 @@ def test_a_comparison_replaces_its_own_files_until_one_is_edited(mfq, in_this_pr
     assert mfq(*COMPARE)[0] == mfq(*COMPARE)[0] == 0
     shutil.rmtree(tmp_path / "out" / ".written")  # as a release without digests left it
     assert mfq(*COMPARE)[0] == 0
-    table.write_text(edited := table.read_text().replace("truth", "the truth"))
+    table.write_text(edited := table.read_text().replace("reference", "the reference"))
     assert "table.tex" in mfq(*COMPARE)[2] and table.read_text() == edited
     assert mfq(*COMPARE, "--overwrite")[0] == 0 and table.read_text() != edited
 

@@ -90,10 +90,7 @@ def test_the_summary_is_the_share_of_each_tasks_own_gap_and_names_who_wins():
         task(env, idle, q=[0.1 * idle] * 3, ppo=[0.3 * idle] * 3) for env, idle in zip("ABC", (1, 10, 300), strict=True)
     ]
     tasks += [task("D", 1.0, q=[0.1] * 3, ppo=[0.05] * 3)]
-    tasks += [
-        task("Solved by idling", 0.002, q=[0.1] * 3, ppo=[0.1] * 3),
-        task("Unknown", None, q=[None], ppo=[None]),
-    ]
+    tasks += [task("Solved by idling", 0.002, q=[0.1] * 3, ppo=[0.1] * 3), task("Unknown", None, q=[None], ppo=[None])]
     table = summary_table(tasks)
     assert [row[1:4] for row in table.rows] == [["10 (10 to 10)", "10", "3 of 4"], ["30 (5 to 30)", "30", "1 of 4"]]
     assert "ppo is best on: D, game." in table.notes and "idling, game; Unknown, game" in table.notes[-1]

@@ -147,8 +147,7 @@ def test_a_name_that_looks_meant_for_the_library_is_refused(register, members, m
 def test_an_action_space_that_the_class_uses_must_be_the_one_that_is_played(register):
     def problem(low):
         return variant(
-            action_space=gym.spaces.Box(low, 1, (1,)),
-            action_limits=lambda self: (0, self.action_space.high),
+            action_space=gym.spaces.Box(low, 1, (1,)), action_limits=lambda self: (0, self.action_space.high)
         )
 
     assert gym.make(register(problem(0))).action_space == problem(0).action_space

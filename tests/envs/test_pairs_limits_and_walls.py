@@ -8,7 +8,7 @@ import pytest
 from conftest import FLOCKING, KURAMOTO, TOURNAMENT, idle, own_problem
 
 import mf_envs
-from mf_envs.definition.others import Cohorts, Groups
+from mf_envs.definition.others import Cohorts, ParticleGroups
 from mf_envs.registry import make_problem
 
 
@@ -36,7 +36,7 @@ def test_pairwise_is_the_mean_over_a_recorded_population(groups):
         np.random.default_rng(0).normal(size=(6, 2)),
         np.random.default_rng(1).normal(size=(1, groups, 9, 2)),
     )
-    found = Groups(states, others[0], others[0]).pair_sum(lopsided)
+    found = ParticleGroups(states, others[0], others[0]).pair_sum(lopsided)
     np.testing.assert_allclose(found, by_loops(states, others[0].repeat(6 // groups, axis=0)))
 
 

@@ -19,6 +19,7 @@ from mf_agents.pictures import (
     plot_paths,
     plot_policy,
     plot_reward_parts,
+    plot_value,
 )
 
 SHORT = {"steps": 10}
@@ -73,6 +74,17 @@ def test_the_policy_is_the_exact_one_wherever_the_population_goes():
     assert not means.mask[distances < 2.5].any() and means.mask[distances > 4].all()
     _, low, high = (line.get_ydata() for line in panels(figure)["t = 0.5"].lines)
     assert np.nanmean(high - low) == pytest.approx(2 * 1.2816 * np.sqrt(policy.variances[5]), rel=0.01)
+
+
+def test_the_value_function_is_the_solutions_and_a_policy_without_one_is_refused(agents):
+    planner = mf_envs.solve(IMPACT, "mfc", **SHORT)
+    figure = plot_value(planner, agents[1])
+    times, states, values, _ = cells(panels(figure)["Reference planner"])
+    exact = planner.value(np.column_stack([np.repeat(np.arange(len(times)) / 10, states.shape[1]), states.ravel()]))
+    assert values.count() > 100 and np.abs(values - exact.reshape(values.shape)).max() < 1e-4
+    assert "Learnt planner" in panels(figure) and not faults(figure)
+    with pytest.raises(ValueError, match="value function"):
+        plot_value(Subject(IMPACT, idle, parameters=SHORT))
 
 
 def test_the_reward_parts_of_a_played_policy_are_the_solutions_own():

@@ -7,10 +7,9 @@ import io
 from pathlib import Path
 from typing import Any
 
-from mf_agents.experiments.report.curves import LEGEND, score_curves, shown_measure
 from mf_agents.experiments.report.results import TaskResults, versions_seen
 from mf_agents.experiments.report.summary import summary_table
-from mf_agents.experiments.report.tasks import task_table
+from mf_agents.experiments.report.tasks import LEGEND, score_curves, shown_measure, task_table
 from mf_agents.experiments.spread import explain_spread
 from mf_agents.experiments.tables import Table, markdown_text
 from mf_agents.pictures.comparison import task_figure

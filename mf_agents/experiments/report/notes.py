@@ -13,11 +13,11 @@ _FIGURE = re.compile(r"(?<![\w.-])(-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[+-]?\d+)?)(?!\
 def trials_notes(task: TaskResults) -> list[str]:
     """The notes of their scores and their training, doubts first, and whether they ran on the same libraries."""
     said = [(outcome, note) for outcome in task.outcomes for note in outcome.result.get("notes", ())]
-    # What every algorithm's score says is about the problem or its truth.
+    # What every algorithm's score says is about the problem or its reference solution.
     algos = {algo for algo, results in task.finished().items() if results}
     heard = {(outcome.algo, note) for outcome, note in said}
     common = [note for _, note in said if len(algos) > 1 and all((algo, note) in heard for algo in algos)]
-    notes = list(dict.fromkeys([*(task.truth.notes if task.truth else ()), *common]))
+    notes = list(dict.fromkeys([*(task.reference.notes if task.reference else ()), *common]))
     alike: dict[tuple[str, ...], list[tuple[TrialResult, str]]] = {}
     for outcome, note in sorted(said, key=lambda pair: not pair[1].startswith(DISTRUST)):
         if note not in notes:

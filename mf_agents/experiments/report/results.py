@@ -28,7 +28,7 @@ class TaskResults(NamedTuple):
     env: str
     objective: str
     outcomes: list[TrialResult]
-    truth: Solution | None = None
+    reference: Solution | None = None
     solutions_regret: float | None = None
 
     @property

@@ -1,4 +1,4 @@
-"""One figure over many tasks: the share of the gap between doing nothing and the truth that is left.
+"""One figure over many tasks: the share of the gap between doing nothing and the reference solution that is left.
 
 The interquartile mean and its bootstrap follow Agarwal et al., "Deep reinforcement learning at the edge of the
 statistical precipice" (2021). Problems are resampled too, since the question is how another one would go.
@@ -25,7 +25,7 @@ _METHOD = (
 
 
 def with_a_gap(tasks: list[TaskResults]) -> list[TaskResults]:
-    """Those where every score has a truth, and doing nothing is clearly short of it."""
+    """Those where every score has a reference solution, and doing nothing is clearly short of it."""
 
     def has_gap(task: TaskResults) -> bool:
         known = all(each["final"][task.measure] is not None for found in task.finished().values() for each in found)
@@ -87,6 +87,6 @@ def summary_table(tasks: list[TaskResults]) -> Table | None:
     if any("error" in outcome.result for task in counted for outcome in task.outcomes):
         notes.append("A failed run counts as the worst of its task, and at least as doing nothing.")
     if left_out := [task.title for task in tasks if not any(task is each for each in counted)]:
-        notes.append(f"Left out, with no truth or no clear gap to it: {'; '.join(left_out)}.")
+        notes.append(f"Left out, with no reference solution or no clear gap to it: {'; '.join(left_out)}.")
     header = ["algorithm", *groups, "worst task", "best in", "seconds"]
     return Table("The share of the gap that is left, in %", header, rows, (_METHOD, *notes, *fairness_notes(counted)))

@@ -1,13 +1,22 @@
-"""The table of one problem and objective, and what must be said under it."""
+"""The table and the curves of one problem and objective, and what must be said under them."""
 
 import statistics
 
+import numpy as np
+
 from mf_agents.baselines.settings import planners_handicap
 from mf_agents.experiments.report.notes import trials_notes
-from mf_agents.experiments.report.results import TaskResults
+from mf_agents.experiments.report.results import Point, TaskResults
 from mf_agents.experiments.spread import spread
 from mf_agents.experiments.tables import Table, number
 from mf_agents.experiments.trial import IDLE
+from mf_agents.pictures.comparison import COSTS, ScoreCurves
+
+LEGEND = (
+    "Lines are medians, and bands span the seeds. All points but the last are from within the same runs, on fewer "
+    "episodes. On a log scale, a score below its own standard error is drawn at that error."
+)
+_FLOOR = 1e-6
 
 SAME_BUDGET = 0.02
 _DIGITS = {"exploitability": 2, "regret": 2, "reward": 4}
@@ -16,12 +25,12 @@ _DIGITS = {"exploitability": 2, "regret": 2, "reward": 4}
 def task_table(task: TaskResults) -> Table:
     measures = list(dict.fromkeys([task.measure, *_DIGITS]))
     rows, notes = [], []
-    if task.truth:
-        true = {"regret": task.solutions_regret, "exploitability": task.truth.exploitability}
-        figures = true | {"reward": task.truth.reward}
-        rows.append(["truth", *(spread([figures[name]], _DIGITS[name]) for name in measures), "-", "-", "-"])
-        if (task.truth.error or 0) >= 1e-5:
-            notes.append(f"The solver puts the error of its reward at {number(task.truth.error, 2)}.")
+    if task.reference:
+        true = {"regret": task.solutions_regret, "exploitability": task.reference.exploitability}
+        figures = true | {"reward": task.reference.reward}
+        rows.append(["reference", *(spread([figures[name]], _DIGITS[name]) for name in measures), "-", "-", "-"])
+        if (task.reference.error or 0) >= 1e-5:
+            notes.append(f"The solver puts the error of its reward at {number(task.reference.error, 2)}.")
     for algo, results in task.finished().items():
         finals = [result["final"] for result in results]
         row = [algo if algo == IDLE or all(final["includes_entropy"] for final in finals) else f"{algo} (no density)"]
@@ -54,5 +63,26 @@ def fairness_notes(tasks: list[TaskResults]) -> list[str]:
             notes.append(f"{place}The transitions played differ by more than {SAME_BUDGET:.0%}: {each}.")
     finals = [each["final"] for task in tasks for found in task.learners().values() for each in found]
     if not all(final["includes_entropy"] for final in finals):
-        notes.append("A policy with no density is scored with no entropy term, unlike the truth, so it can pass it.")
+        notes.append(
+            "A policy with no density is scored with no entropy term, unlike the reference solution, so it can pass it."
+        )
     return notes + [planners_handicap(list(cohorts))] * bool(cohorts)
+
+
+def shown_measure(task: TaskResults) -> str:
+    points = [point for found in task.finished().values() for result in found for point in result["curve"]]
+    return "reward" if any(point[task.measure] is None for point in points) else task.measure
+
+
+def score_curves(task: TaskResults) -> ScoreCurves:
+    measure, runs = shown_measure(task), {}
+
+    def height(point: Point) -> float:
+        return point[measure] if measure == "reward" else max(point[measure], task.error(point), _FLOOR)
+
+    for algo, found in task.learners().items():
+        length = min((len(result["curve"]) for result in found), default=0)
+        runs[algo] = np.array(
+            [[(*(row[cost] for cost in COSTS), height(row)) for row in result["curve"][-length:]] for result in found]
+        )
+    return ScoreCurves(task.title, measure, runs, {IDLE: height(idle)} if (idle := task.idle()) else {})

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from mf_agents.q_learning.data import Model
 from mf_agents.q_learning.martingale import Batch
-from mf_agents.q_learning.model_protocol import Model
 
 
 class Update(Protocol):

@@ -1,7 +1,7 @@
 """Minibatch Adam on the martingale conditions, with eligibility traces as test functions.
 
 Summed against traces of the gradients of J and q, the increments G give the same total as the gradients summed
-against a forward trace of G. So one pass regresses the change of J, and of q dt, on that forward trace.
+against the GAE(lambda) advantages of G. So one pass regresses the change of J, and of q dt, on those advantages.
 """
 
 import math
@@ -11,16 +11,15 @@ from torch import Tensor
 from torch.nn.functional import huber_loss
 
 from mf_agents.common.learner import State
-from mf_agents.q_learning.data import Points
+from mf_agents.q_learning.data import Model, Points
 from mf_agents.q_learning.martingale import Batch, forward_sums
-from mf_agents.q_learning.model_protocol import Model
 from mf_agents.q_learning.soap import Soap
 from mf_agents.q_learning.updates.base import assign, dtype_of, flatten
 from mf_agents.q_learning.updates.trust_region import TrustRegion
 from mf_envs.interface import spawn_rng
 
 _CHUNK = 4096
-# Traces shorten over so many rounds, or this share of a small budget: a crowd that trusts J too early can run away.
+# Lambda falls over so many rounds, or this share of a small budget: a crowd that trusts J too early can run away.
 _WARM_UP_ROUNDS, _WARM_UP_SHARE = 40, 0.25
 # Until J has its shape the policy learns mostly noise, so J gets extra passes in the first rounds.
 _HEAD_START_ROUNDS, _HEAD_START_PASSES = 8, 3

@@ -12,13 +12,13 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor
 
+from mf_agents.q_learning.data import Model
 from mf_agents.q_learning.martingale import Batch
-from mf_agents.q_learning.model_protocol import Model
 from mf_agents.q_learning.models.base import side_by_side
 from mf_agents.q_learning.updates.base import assign, dtype_of, flatten
 from mf_envs.interface import Array
 
-_FAILS = 10.0  # a misfit for each test function. The truth has about 1, and a coarse mesh adds a few
+_FAILS = 10.0  # a misfit for each test function. The exact parameters have about 1, and a coarse mesh adds a few
 _CLEARLY_BETTER = 4.0
 _MOST_FOR_QUADRATICS = 8
 _ROWS_AT_ONCE = 4096

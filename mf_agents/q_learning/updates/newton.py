@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from mf_agents.common.learner import State
+from mf_agents.q_learning.data import Model
 from mf_agents.q_learning.martingale import Batch, Terms
-from mf_agents.q_learning.model_protocol import Model
 from mf_agents.q_learning.updates.base import assign, dtype_of, flatten
 from mf_agents.q_learning.updates.moments import MomentCheck
 

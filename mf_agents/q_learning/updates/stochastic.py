@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from mf_agents.common.learner import State
-from mf_agents.common.optimisers import optimiser_state, restore_optimiser
+from mf_agents.common.learner import State, optimiser_state, restore_optimiser
+from mf_agents.q_learning.data import Model
 from mf_agents.q_learning.martingale import Batch
-from mf_agents.q_learning.model_protocol import Model
 from mf_agents.q_learning.updates.base import dtype_of
 
 _CHUNK = 200_000

@@ -205,10 +205,10 @@ class Stage:
 
     def externality(self, weights: Array, next_values: Array) -> Array | float:
         """What each of the others does to the reward and next value of agents with these `weights` on the cells."""
-        effect = self._for_rewards.externality(self._rewards, weights * ~self.ignored, self._chain.nudge)
+        externality = self._for_rewards.externality(self._rewards, weights * ~self.ignored, self._chain.nudge)
         if self.final:
-            return effect
-        return effect + self._for_move.externality(lambda: self._moved(next_values), weights, self._chain.nudge)
+            return externality
+        return externality + self._for_move.externality(lambda: self._moved(next_values), weights, self._chain.nudge)
 
 
 def _beyond_walls(axis: Axis, drift: float) -> Axis:

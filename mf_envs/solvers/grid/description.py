@@ -1,4 +1,4 @@
-"""What a policy on a mesh comes to, when everyone plays it."""
+"""What a policy on a mesh comes to when everyone plays it, or which hook is not finite where they go."""
 
 from typing import Any, NamedTuple
 
@@ -6,13 +6,15 @@ import joblib
 import numpy as np
 
 from mf_envs.definition.dynamics import step_times
-from mf_envs.interface import Array
+from mf_envs.definition.faults import check_parts
+from mf_envs.interface import Array, NotFiniteError
 from mf_envs.sampling.statistics import final_figures, reported
 from mf_envs.solvers.grid.chain import Chain
-from mf_envs.solvers.grid.faults import check_hooks_finite
 from mf_envs.solvers.grid.passes import ForwardPass, backward_pass, forward_pass, normalised
 from mf_envs.solvers.grid.policy import logits_of
-from mf_envs.solvers.solution import Flow
+from mf_envs.solvers.solution import Flow, NoSolutionError
+
+_MAX_BROKEN = 1e-4  # the share of the population, at one step, that the mesh's own blur may put out of bounds
 
 
 class Description(NamedTuple):
@@ -67,3 +69,22 @@ def _parts(chain: Chain, played: ForwardPass) -> dict[str, float]:
 
 def _finite(values: Any) -> Array:
     return np.where(np.isfinite(values), values, 0)
+
+
+def check_hooks_finite(chain: Chain, played: ForwardPass, most: float = _MAX_BROKEN) -> None:
+    problem = chain.problem
+    for step, stage in enumerate(played.stages):
+        law = np.nan_to_num(played.law(step), nan=1 / len(stage.broken))
+        broken = stage.broken if stage.final else stage.broken | stage.move().broken
+        if (share := law @ broken) <= most:
+            continue
+        at = stage.situation()
+        cause = f"{type(problem).__name__}.drift(), noise() or confine() is not finite at time {at.time:g}."
+        try:
+            check_parts(problem, stage.parts(), at, [np.argmax(law * broken)])
+        except NotFiniteError as error:
+            cause = str(error)
+        raise NoSolutionError(
+            f"{cause} On the solver's grid {100 * share:.3g}% of the population is in such a place. confine() or "
+            "action_limits() can keep it away."
+        )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mf_envs.definition.dynamics import confined, drifted, situation
-from mf_envs.definition.others import Groups
+from mf_envs.definition.others import ParticleGroups
 from mf_envs.interface import Array, read_only
 from mf_envs.solvers.grid.chain import Chain, Stage
 from mf_envs.solvers.grid.fixed_point import Iteration
@@ -139,9 +139,9 @@ class BestResponse:
         played, values, shares = result.played, result.occupancies[0].values, np.zeros(self._groups)
         assert values is not None
         for step, (stage, weight) in enumerate(zip(played.stages, result.chain.discounts, strict=True)):
-            effect = stage.externality(played.law(step), values[min(step + 1, len(values) - 1)])
-            if np.ndim(effect):
-                shares += weight * np.reshape(effect, (self._groups, -1)).mean(axis=1)
+            externality = stage.externality(played.law(step), values[min(step + 1, len(values) - 1)])
+            if np.ndim(externality):
+                shares += weight * np.reshape(externality, (self._groups, -1)).mean(axis=1)
         return shares - shares.mean()
 
     def martingale(self, result: Result, count: int) -> Array:
@@ -161,7 +161,7 @@ class BestResponse:
         martingale = worth(0, self._population[0].states) - chain.start @ values[0]
         for step, (now, then) in enumerate(itertools.pairwise(self._population)):
             groups = (rows.reshape(self._groups, -1, rows.shape[1]) for rows in (now.states, now.actions))
-            at = situation(problem, step, now.states, now.actions, Groups(now.states, *groups))
+            at = situation(problem, step, now.states, now.actions, ParticleGroups(now.states, *groups))
             shocks, chances = chain.survey.noise(at, count)
             ends = confined(problem, drifted(problem, at) + shocks)
             expected = (chances * worth(step + 1, ends)).sum(axis=0)

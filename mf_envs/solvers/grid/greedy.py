@@ -21,10 +21,12 @@ class Greedy:
         for axis, (nodes, own) in enumerate(zip((each.nodes for each in choices.axes), best, strict=True)):
             five = np.clip(own - 2, 0, len(nodes) - 5)[:, None] + np.arange(5)
             line = cube[(rows, *(five if other == axis else index[:, None] for other, index in enumerate(best)))]
-            bends = np.abs(np.diff(np.diff(line) / np.diff(nodes[five])) / (nodes[five][:, 2:] - nodes[five][:, :3]))
+            curvatures = np.abs(
+                np.diff(np.diff(line) / np.diff(nodes[five])) / (nodes[five][:, 2:] - nodes[five][:, :3])
+            )
             stencils.append(np.clip(own - 1, 0, len(nodes) - 3)[:, None] + np.arange(3))
             # A parabola would overshoot at a kink or a cliff, so there the peak is the node.
-            is_smooth = bends[rows[:, 0], stencils[-1][:, 0] - five[:, 0]] <= 4 * bends.min(axis=1)
+            is_smooth = curvatures[rows[:, 0], stencils[-1][:, 0] - five[:, 0]] <= 4 * curvatures.min(axis=1)
             bounds.append([nodes[np.clip(own + side * is_smooth, 0, len(nodes) - 1)] for side in (-1, 1)])
         corners = np.indices((3,) * dim).reshape(dim, -1)
         cells = np.ravel_multi_index(
@@ -40,9 +42,9 @@ class Greedy:
         for axis in list(range(dim)) * (1 if dim == 1 else 8):  # coordinate ascent
             x, y = places[axis], (weights(axis) * near) @ np.eye(3)[corners[axis]]
             slopes = np.diff(y) / np.diff(x)
-            bend = (slopes[:, 1] - slopes[:, 0]) / (x[:, 2] - x[:, 0])
-            peak = (x[:, 0] + x[:, 1] - slopes[:, 0] / np.where(bend < 0, bend, 1)) / 2
-            self.actions[:, axis] = np.where(bend < 0, peak.clip(*bounds[axis]), self.actions[:, axis])
+            curvature = (slopes[:, 1] - slopes[:, 0]) / (x[:, 2] - x[:, 0])
+            peak = (x[:, 0] + x[:, 1] - slopes[:, 0] / np.where(curvature < 0, curvature, 1)) / 2
+            self.actions[:, axis] = np.where(curvature < 0, peak.clip(*bounds[axis]), self.actions[:, axis])
         self.laws = np.zeros(scores.shape)
         self.laws[rows, cells] = weights()
 

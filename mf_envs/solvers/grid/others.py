@@ -84,13 +84,13 @@ class Kernels:
 
     def _jumps(self, function: PairFunction, few: Array) -> bool:
         """Over a step half as long, a jump bends a function as much as before, and anything smooth a quarter."""
-        lattice, bends = self._lattice, []
+        lattice, curvatures = self._lattice, []
         used = lattice.in_core | ~lattice.in_core.any()
         for count in (8, 16):
             shares = np.linspace(-0.5, 0.5, count + 1)
             values = [self._values(function, few, (lattice.points + s * lattice.spacings)[used]) for s in shares]
-            bends.append(np.abs(np.diff(values, 2, axis=0)).max())
-        return not bends[1] <= 0.7 * bends[0] + 1e-6 * np.abs(values).max() < np.inf
+            curvatures.append(np.abs(np.diff(values, 2, axis=0)).max())
+        return not curvatures[1] <= 0.7 * curvatures[0] + 1e-6 * np.abs(values).max() < np.inf
 
 
 class _Answer(NamedTuple):
@@ -227,13 +227,13 @@ class MeshOthers(Others):
 
         Each answer is nudged by `width` times its own scale.
         """
-        effect: Array | float = 0.0
+        externality: Array | float = 0.0
         for key, answer in list(self._answers.items()):
             slopes: Array = np.zeros((self._lattice.size, answer.values.shape[1]), answer.values.dtype)
             for component, unit, nudge in _nudges(answer):
                 slopes[:, component] += self._slopes(key, width * nudge, component, payoffs, weights) / unit
-            effect = effect + answer.transpose(slopes)
-        return effect
+            externality = externality + answer.transpose(slopes)
+        return externality
 
     def dependences(self, payoffs: Callable[[], Array], weights: Array) -> dict[Hashable, Dependence]:
         def dependence(key: Hashable, answer: _Answer, component: int, unit: complex, nudge: Array) -> Dependence:

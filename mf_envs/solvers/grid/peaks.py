@@ -15,7 +15,7 @@ from mf_envs.definition.dynamics import reward_parts, situation, total
 from mf_envs.definition.faults import check_parts
 from mf_envs.definition.kernels import Periods
 from mf_envs.definition.layout import layout_of
-from mf_envs.definition.others import Groups
+from mf_envs.definition.others import ParticleGroups
 from mf_envs.definition.pairs import PairFunction
 from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array
@@ -47,7 +47,7 @@ class _Field(NamedTuple):
         return ndimage.map_coordinates(bonuses, places, order=1, mode="nearest")
 
 
-class _AsOneAgent(Groups):
+class _AsOneAgent(ParticleGroups):
     """Every row gets the answers of the first, since a few recorded agents would make peaks of their own."""
 
     def kernel_sum(self, radius: float, periods: Periods) -> Array:

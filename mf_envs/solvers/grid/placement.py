@@ -43,7 +43,7 @@ class Placement:
         return round((9 if self.planar else 6) * GROWTH ** (0.7 * level))
 
     def first(self, states: Array | None = None, actions: Array | None = None) -> Mesh:
-        """Straight lines over all that the scouts saw. They are crude, but safe whatever the values do.
+        """Straight lines over all the reachable states. They are crude, but safe whatever the values do.
 
         It has more nodes where agents are known to go: at `states` `[steps + 1, N, d]`, and at their `actions`.
         """
@@ -108,8 +108,8 @@ class Placement:
                     misses = _misses(axis, agents.values, mesh.states.shape, index)
                     weights = np.abs(_along(agents.masses, mesh.states.shape, index))
                     rough += (misses * weights).sum(axis=0)
-                    bends = _bends(axis, _along(agents.values, mesh.states.shape, index)) * weights
-                    bent += bends.reshape(len(agents.values), -1, len(bent)).sum(axis=1).max(axis=0)
+                    curvatures = _curvatures(axis, _along(agents.values, mesh.states.shape, index)) * weights
+                    bent += curvatures.reshape(len(agents.values), -1, len(bent)).sum(axis=1).max(axis=0)
                     cliffs += (misses[weights.sum(axis=1) > self._rare] > reward_scale).any(axis=0)
             count = (14 if self.planar else 28 if self._survey.problem.action_dim == 1 else 20) * scale
             wanted = _spacings_for(axis, rough, tolerance)
@@ -123,7 +123,7 @@ class Placement:
         return Mesh(Lattice(states), Lattice(choices))
 
     def _see_leaps(self, mesh: Mesh, agents: Occupancy) -> None:
-        """An event may need a state that no scout was in, so it is also tried from the core's nodes."""
+        """An event may need a state that no sampled agent was in, so it is also tried from the core's nodes."""
         assert agents.policy is not None
         points, inside = mesh.states.points, mesh.states.in_core
         for step in self._survey.unlike_steps if inside.any() else ():
@@ -151,8 +151,8 @@ class Placement:
         for laws, policy in acting:
             weights, logits = (_along(table, shape, index) for table in (np.abs(laws), policy))
             slopes = np.diff(logits) / np.diff(axis.nodes)
-            bends = np.abs(np.diff(slopes)) / axis.spacings[1:-1]
-            curvature = max(curvature, np.vdot(weights[:, 1:-1], bends) / weights.sum())
+            curvatures = np.abs(np.diff(slopes)) / axis.spacings[1:-1]
+            curvature = max(curvature, np.vdot(weights[:, 1:-1], curvatures) / weights.sum())
             for end in (0, -1):  # a policy that presses against a limit falls off steeply from it
                 if weights[:, end].sum() > 1e-4 * weights.sum():
                     steepness = weights[:, end] @ np.abs(slopes[:, end]) / weights[:, end].sum()
@@ -226,7 +226,7 @@ def _misses(axis: Axis, values: Array, shape: tuple[int, ...], index: int) -> Ar
     return np.abs(_along(values, shape, index) @ misses.T)
 
 
-def _bends(axis: Axis, rows: Array) -> Array:
+def _curvatures(axis: Axis, rows: Array) -> Array:
     """By how much straight lines miss these values, near each node of the tails."""
     turns = np.abs(np.diff(np.diff(rows) / np.diff(axis.nodes))) * axis.spacings[1:-1] / 8
     return np.pad(turns, ((0, 0), (1, 1)), "edge") * ~axis.in_core(axis.nodes)

@@ -12,7 +12,7 @@ import numpy as np
 from mf_envs.definition.dynamics import Situation, confined, drifted, first_states, reward, situation
 from mf_envs.definition.inference import finite_values
 from mf_envs.definition.layout import layout_of
-from mf_envs.definition.others import Cohorts, Groups
+from mf_envs.definition.others import Cohorts, ParticleGroups
 from mf_envs.definition.problem import Problem
 from mf_envs.interface import FAR, Array, read_only
 from mf_envs.solvers.grid.scenarios import ROWS
@@ -64,7 +64,9 @@ class ReachableStates:
     def situation(self, step: int, states: Array, actions: Array, cohort: int = 0) -> Situation:
         """These agents, among one of the sampled cohorts."""
         rows = np.s_[step, None, cohort * COHORT : (cohort + 1) * COHORT]
-        return situation(self._problem, step, states, actions, Groups(states, self.states[rows], self.actions[rows]))
+        return situation(
+            self._problem, step, states, actions, ParticleGroups(states, self.states[rows], self.actions[rows])
+        )
 
     def any_situation(self, count: int, rng: np.random.Generator, step: int | None = None) -> Situation:
         """Agents at places in the sample, among any cohort, and at any step unless one is given."""

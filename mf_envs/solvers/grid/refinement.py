@@ -7,7 +7,7 @@ import numpy as np
 from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array
 from mf_envs.solvers.grid.chain import Chain
-from mf_envs.solvers.grid.faults import check_hooks_finite
+from mf_envs.solvers.grid.description import check_hooks_finite
 from mf_envs.solvers.grid.passes import ForwardPass, backward_pass, below_the_floor, forward_pass
 from mf_envs.solvers.grid.peaks import WIDENINGS
 from mf_envs.solvers.grid.placement import GROWTH, Occupancy, Placement

@@ -14,7 +14,7 @@ import numpy as np
 
 from mf_envs.definition.common import LinearQuadraticProblem
 from mf_envs.definition.dynamics import Situation, drifted, reward, reward_parts, situation, step_times
-from mf_envs.definition.others import Groups
+from mf_envs.definition.others import ParticleGroups
 from mf_envs.definition.problem import Problem
 from mf_envs.interface import Array, Objective
 from mf_envs.solvers.base import LIMITED_RESPONSE, BestRewards, Solver
@@ -71,7 +71,7 @@ def normal_density(values: Array, mean: Any, std: float) -> Array:
 def _at(problem: Problem, step: int, points: Array) -> Situation:
     """Each row (x, a, m, u) is an agent, whose population is one particle."""
     states, actions, *means = points.T[..., None]
-    return situation(problem, step, states, actions, Groups(states, *(mean[:, None] for mean in means)))
+    return situation(problem, step, states, actions, ParticleGroups(states, *(mean[:, None] for mean in means)))
 
 
 def _quadratic_form(function: Callable[[Problem, Situation], Array], problem: Problem, step: int = 0) -> Array:

@@ -1,4 +1,4 @@
-"""Three changes to a round's rewards, each from the step model. Every tensor begins with the axes `[K, M, n]`."""
+"""Three changes to a round's rewards, each from the dynamics model. Every tensor begins with the axes `[K, M, n]`."""
 
 import dataclasses
 from typing import NamedTuple
@@ -23,19 +23,19 @@ class Change(NamedTuple):
 
 
 def externality(model: DynamicsModel, grouped: GroupedPaths, derivatives: Tensor) -> Change:
-    """The planner's term: what each agent does to the others' rewards, and to the worth of their moves."""
+    """The linear functional derivative, in the measure, of the others' rewards and of the value of their moves."""
     one = derivatives.new_ones(1)
-    running = model.rewards.effects(grouped.running, one) + model.moves.effects(
+    running = model.rewards.externalities(grouped.running, one) + model.moves.externalities(
         grouped.running, grouped.grouped(derivatives)
     )
-    return Change(grouped.ungrouped(running), grouped.ungrouped(model.terminal.effects(grouped.final, one))[0])
+    return Change(grouped.ungrouped(running), grouped.ungrouped(model.terminal.externalities(grouped.final, one))[0])
 
 
 def stale_population(model: DynamicsModel, met: GroupedPaths, present: GroupedPaths, derivatives: Tensor) -> Change:
     """What lone agents would have earned more among each other, than among the past episodes that they met.
 
-    Their populations are too alike for the test of an effect, so the network counts as far as it beats the line.
-    An imagined effect does little harm here: the two populations become the same as the policy settles.
+    Their populations are too alike to test for an effect, so the network counts as far as it beats the linear model.
+    A spurious effect does little harm here: the two populations become the same as the policy settles.
     """
 
     def gain(name: str, part: str) -> Tensor:
@@ -50,7 +50,7 @@ def stale_population(model: DynamicsModel, met: GroupedPaths, present: GroupedPa
 
 
 def control_variate(model: DynamicsModel, grouped: GroupedPaths, derivatives: Tensor) -> Change:
-    """The worth of each move's noise. Its mean is zero, so taking it out of G only cuts variance."""
+    """Each move's noise, times the value's gradient. Its mean is zero, so taking it out of G only cuts variance."""
     surprises = model.move_figures(grouped.paths) - grouped.ungrouped(model.moves.predict(grouped.running))
     # The square of a move counts only where its variance is simple. Elsewhere the error of that would be a bias.
     noisy, steady = model.noisy_coordinates(), model.moves.over_linear.trust().chunk(2)[1] == 0

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from mf_agents.common.learner import EnvSpaces, State
 from mf_agents.q_learning.data import Episodes
-from mf_agents.q_learning.models.neural.circles import Circles
 from mf_agents.q_learning.models.neural.groups import Groups
+from mf_agents.q_learning.models.neural.inputs import Circles
 from mf_agents.q_learning.models.neural.predictor import Predictor
 from mf_agents.q_learning.models.neural.regression import LinearFit
 
@@ -102,7 +102,7 @@ class DynamicsModel:
     def swayed_coordinates(self) -> Tensor:
         """Those whose moves the population changes, in their mean or their spread."""
         trust = self.moves.of_population.trust()
-        if self._task.record.cohort_size == 1:  # lone agents cannot tell, so any that the line misses may be
+        if self._task.record.cohort_size == 1:  # lone agents cannot tell, so any that the linear model misses may be
             trust = trust + self.moves.over_linear.trust()
         return (trust.view(2, -1) > 0).any(dim=0)
 

@@ -27,14 +27,14 @@ from mf_envs.interface import Array, Objective, spawn_rng
 
 _CHUNK = 4096
 _PERTURBED_ROUNDS = 60
-_RAMP_ROUNDS = 15  # over which the planner's term comes in, while the step model is still rough
+_RAMP_ROUNDS = 15  # over which the planner's term comes in, while the dynamics model is still rough
 
 
 class NeuralModel(LoopModel):
     """`J` is a network, and `q = temperature * log pi(a | t, x)`.
 
     Every agent plays the learnt policy, where consistency makes q's population term vanish. For the planner,
-    each agent's reward gains its effect on the others, so that the same conditions give the essential q.
+    each agent's reward gains its externality, so that the same conditions give the essential q.
     """
 
     settles_from = 0.7
@@ -81,7 +81,7 @@ class NeuralModel(LoopModel):
         return self.critic(self.inputs, steps, own, features_around(self.inputs, among, own[None])[0])
 
     def wants_perturbations(self) -> bool:
-        # A game uses the step model for the control variate alone, so its probes end if a line predicts the moves.
+        # A game uses the dynamics model for the control variate alone, so it needs none if the moves are linear.
         return self._planner or self.dynamics_model.rounds < _PERTURBED_ROUNDS or self.dynamics_model.moves.is_used
 
     def perturbed_actor(self, cohorts: int, agents: int, rng: np.random.Generator) -> Any:
@@ -116,7 +116,7 @@ class NeuralModel(LoopModel):
         return self.gibbs.network.hidden_parameters()
 
     def _follow_data(self, batch: Batch) -> None:
-        """Move the frames to the data, and change the networks so that J and the policy stay as they are."""
+        """Move the normalisations to the data, and change the networks so that J and the policy stay as they are."""
         first, states = batch.round == 1, batch.points.states
         if (change := self.inputs.normalised.follow(states, first)) and not first:
             stretch, shift = change
@@ -139,7 +139,7 @@ class NeuralModel(LoopModel):
         self.critic.own.add(features, returns.reshape(-1, 1)[rows], torch.ones(len(rows), 1))
 
     def _learn_step(self, batch: Batch, played: Round) -> tuple[GroupedPaths, GroupedPaths]:
-        """Train the step model. Return the agents among the population that they met, and among the present one."""
+        """Train the dynamics model. Return the agents among the population that they met, and among the present one."""
         rng = spawn_rng(self._seed, f"step model {batch.round}")
         estimate = played.earlier_estimate if self._lone else played.estimate
         others = None if estimate.is_cohort else torch.as_tensor(np.concatenate(estimate[:2], axis=-1))

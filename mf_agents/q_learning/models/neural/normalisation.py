@@ -25,7 +25,7 @@ class RunningNormalisation(nn.Module):
     def within(self, reach: float, values: Tensor) -> Tensor:
         """The coordinates of these values, held within so many scales of the recent data.
 
-        That range moves a little in each round. Were it to jump with the frame, it would uncover untrained ground.
+        That range moves a little in each round. Were it to jump with the centre, it would uncover untrained ground.
         """
         centre, distance = self.recent[0], reach * self.recent[1].exp()
         return self(values.clamp(centre - distance, centre + distance))

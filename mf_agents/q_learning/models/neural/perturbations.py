@@ -1,4 +1,4 @@
-"""Test policies for the step model alone: the learnt policy, disturbed at random.
+"""Test policies for the dynamics model alone: the learnt policy, disturbed at random.
 
 A large cohort hardly varies from round to round, so its effect cannot be told from that of time. Disturbed ones do.
 """
@@ -19,7 +19,7 @@ class Perturbations:
     """For each agent: a shift, its change over time, more noise, and a gain on each coordinate of the state.
 
     The second half of a cohort shares one, which moves the population. Each of the first half has its own, so that
-    what it meets says nothing of what it does itself. Only those are held_out of the population's effect.
+    what it meets says nothing of what it does itself. Only those test the population's effect.
     """
 
     def __init__(self, task: EnvSpaces, cohorts: int, agents: int, rng: np.random.Generator) -> None:

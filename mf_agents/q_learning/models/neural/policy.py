@@ -62,7 +62,7 @@ class PolicyNetwork(nn.Module):
         return slopes[: 2 * self._dim].T.reshape(*actions.shape[:-1], -1)
 
     def follow(self, actions: Tensor, first: bool) -> None:
-        """Move the frame to these actions, and keep the policy as it is."""
+        """Move the normalisation to these actions, and keep the policy as it is."""
         if change := self.normalised.follow(actions, first):
             stretch, shift = change
             self.network.change_outputs(

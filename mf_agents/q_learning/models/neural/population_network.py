@@ -6,15 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from mf_agents.q_learning.models.base import side_by_side
-from mf_agents.q_learning.models.neural.circles import Circles
 from mf_agents.q_learning.models.neural.groups import Groups
+from mf_agents.q_learning.models.neural.inputs import Circles
 from mf_agents.q_learning.models.neural.network import Network, change_with_squares, with_squares
 from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
 
 _FEATURES = 12
 _KERNEL_WIDTHS = (1.0, 0.45, 0.2)
 _KERNEL_GAIN, _WIDTH_GAIN = 3.0, 3.0
-_REACH = 8.0  # in the frame's scales: one wild agent must not swamp its population's features
+_REACH = 8.0  # in the normalisation's scales: one wild agent must not swamp its population's features
 
 
 class PopulationNetwork(nn.Module):
@@ -90,7 +90,7 @@ class PopulationNetwork(nn.Module):
         return sums.view(len(own), len(precisions), -1).mT
 
     def follow(self, agents: Tensor, first: bool) -> None:
-        """Move the frame to the data, and keep the function as it is."""
+        """Move the normalisation to the data, and keep the function as it is."""
         if (change := self.normalised.follow(agents, first)) and not first:
             for network in (self.features, self.head):
                 network.change_inputs(*change_with_squares(*change))

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from torch.nn.functional import huber_loss
 
 from mf_agents.common.learner import State
-from mf_agents.q_learning.models.neural.circles import Circles
 from mf_agents.q_learning.models.neural.groups import Groups, Replay
+from mf_agents.q_learning.models.neural.inputs import Circles
 from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
 from mf_agents.q_learning.models.neural.population_network import PopulationNetwork
 from mf_agents.q_learning.models.neural.regression import LinearFit
@@ -45,7 +45,7 @@ class Evidence(nn.Module):
 class Predictor(nn.Module):
     """A linear fit and a network. Every batch is first predicted, and only then learnt from.
 
-    The network replaces the line as far as it predicts better. Its effect of the population counts as far as it
+    The network replaces the linear model as far as it predicts better. Its effect of the population counts as far as it
     tells an agent's own population from another's at the same step.
     """
 
@@ -66,7 +66,7 @@ class Predictor(nn.Module):
         self.register_buffer("errors", torch.zeros(targets, dtype=torch.float32))
         self.register_buffer("unexplained", torch.zeros(targets, dtype=torch.float32))
         self._replays = {"rounds": Replay(capacity // 3), "perturbed": Replay(capacity)}
-        # Moves are noisy, so the population's effect on them takes more probes to learn, and to show.
+        # Moves are noisy, so the population's effect on them takes more perturbed cohorts to learn, and to show.
         self._fitted = {"rounds": 600, "perturbed": 1280 if of_moves else 512}
         self._judged = {"rounds": 1500, "perturbed": 16_000 if of_moves else 3000}
         self._optimiser = Soap(self.network.parameters(), momentum=0.9)
@@ -122,13 +122,13 @@ class Predictor(nn.Module):
         if cohorts > 1:
             strangers = groups.others[chosen - chosen % cohorts + (chosen + 1) % cohorts]
             placebo = self.network(Groups(some.times, some.own, strangers[:, some.among :], False))
-            # Measured from halfway, an imagined effect shows as 0, and a real one as 1. Where the line does better,
+            # Measured from halfway, a spurious effect shows as 0, and a real one as 1. Where the linear model wins,
             # it is measured from that: the network may use the population only to mend errors of its own.
             halfway = torch.lerp(linear, (guess + placebo) / 2, self.over_linear.trust())
             self.of_population.add((guess - placebo) / 2, seen - halfway, weights)
 
     def fit(self, steps: int, rate: float, rng: np.random.Generator) -> None:
-        if not self.unexplained.any():  # a constant, which the line has
+        if not self.unexplained.any():  # a constant, which the linear model has
             return
         # Each target counts by its own error, so that a noisy one does not drown an exact one.
         errors = self.errors / self.normalised.scale**2
@@ -152,12 +152,12 @@ class Predictor(nn.Module):
         outputs = torch.cat([self.network(groups.pick(part)) for part in _parts(groups)])
         return self.normalised.centre + self.normalised.scale * outputs
 
-    def effects(self, groups: Groups, derivatives: Tensor) -> Tensor:
-        """`[G, n]`: what each agent does to the others' targets, each worth its price."""
+    def externalities(self, groups: Groups, derivatives: Tensor) -> Tensor:
+        """`[G, n]`: each agent's effect on the others' targets, weighted by the value's `derivatives` in those."""
         trust = self.of_population.trust()
         if not trust.any():
             return torch.zeros(groups.own.shape[:2], dtype=groups.own.dtype)
-        count, effects = groups.own.shape[1], []
+        count, externalities = groups.own.shape[1], []
         # A sample of the others stands for them all. With more coordinates, it takes more to surround an agent.
         # Its noise averages out over many groups only, so a few, like those of the last step, are asked whole.
         enough = _ASKED_AGENTS * 4 ** (len(self.network.circles.periods) - 1)
@@ -172,9 +172,9 @@ class Predictor(nn.Module):
         for part in _parts(groups):
             some = weights[part].clone().requires_grad_()
             worth = (self.network(groups.pick(part), some) * derivatives[part]).sum()
-            effects.append(torch.autograd.grad(worth, some)[0][:, :count, 0])
+            externalities.append(torch.autograd.grad(worth, some)[0][:, :count, 0])
         self.network.requires_grad_(True)
-        return torch.cat(effects) * (weights[0].sum() / asked)
+        return torch.cat(externalities) * (weights[0].sum() / asked)
 
     def memory(self) -> State:
         return {name: part.state_dict() for name, part in (self._replays | {"optimiser": self._optimiser}).items()}

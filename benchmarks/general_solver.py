@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from timing import Row, in_new_process
+from raw import Row
+from timing import in_new_process
 
 from mf_envs.definition.common import LinearQuadraticProblem
 from mf_envs.registry import BUILT_IN, make_problem
@@ -37,12 +38,6 @@ def measure() -> Iterator[Row]:
         has_exact = isinstance(problem, LinearQuadraticProblem)
         code = CODE + AGAINST_EXACT if has_exact else CODE
         game, planner, scoring, stated, gain, noise, *miss, memory = in_new_process(code.format(env_id=env_id))
-        name, line = env_id.removesuffix("-v0"), problem.state_dim == 1
-        yield f"{name}: seconds for the game", game, "about 30" if line else "about 300"
-        yield f"{name}: seconds for the planner", planner, "about 30" if line else "about 300"
-        yield f"{name}: seconds to score the game's policy", scoring, "about 10" if line else ""
-        yield f"{name}: peak GB", memory, "< 4"
-        yield f"{name}: stated error", stated, ""
-        if has_exact:
-            yield f"{name}: distance from the exact solver", miss[0], "<= 0.003"
-        yield f"{name}: the game's scored exploitability", gain, f"0 ± {noise:.2g}"
+        seconds = {"game_seconds": game, "planner_seconds": planner, "score_seconds": scoring}
+        errors = {"stated_error": stated, "from_exact": miss[0] if miss else None, "scored": [gain, noise]}
+        yield {"problem": env_id, "state_dim": problem.state_dim, "peak_gb": memory} | seconds | errors
