@@ -30,16 +30,16 @@ class Gaussian:
         noise = rng.standard_normal(self._mean.shape)
         if self._root is None:
             return self._mean + self._std * noise, self._log_density(noise)
-        return self._mean + np.linalg.solve(self._root.swapaxes(-1, -2), noise[..., None])[..., 0], self._log_density(
-            noise
-        )
+        shifts = np.linalg.solve(self._root.swapaxes(-1, -2), noise[..., None])[..., 0]
+        return self._mean + shifts, self._log_density(noise)
 
     def log_prob(self, actions: Array) -> Array:
         misses = actions - self._mean
         return self._log_density(misses / self._std if self._root is None else (misses[..., None] * self._root).sum(-2))
 
     def _log_density(self, noise: Array) -> Array:
-        return (-0.5 * (noise * noise + math.log(2 * math.pi)) - np.log(self._std)).sum(axis=-1)
+        logs = -0.5 * (noise * noise + math.log(2 * math.pi)) - np.log(self._std)
+        return logs[..., 0] if logs.shape[-1] == 1 else logs.sum(axis=-1)  # a sum of one is slow
 
     def mean(self) -> Array:
         return self._mean

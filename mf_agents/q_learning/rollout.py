@@ -55,7 +55,7 @@ class Rollout:
                 own_actions[step], own_logs[step] = drawn.reshape(*cohorts, -1), logs.reshape(cohorts)
                 observations, reward, _, _, info = self._lockstep.step(drawn.reshape(-1, task.action_dim))
                 own_states[step + 1] = record.split(observations)[1].reshape(*cohorts, -1)
-                own_rewards[step] = np.reshape(reward, cohorts)
+                own_rewards[step] = reward.reshape(cohorts)
             terminal[part] = np.reshape(info["terminal_reward"], cohorts)
         if not (-FAR < states.min() <= states.max() < FAR and np.isfinite(rewards).all()):
             raise DivergenceError("the states or the rewards ran away")

@@ -71,7 +71,7 @@ def total(parts: dict[str, Array], count: int) -> Array:
     """The sum of a reward's parts, as a fresh array."""
     values = list(parts.values())
     if len(values) < 2:
-        return np.zeros(count) + sum(values)
+        return np.zeros(count) + values[0] if values else np.zeros(count)
     summed = np.add(values[0], values[1], dtype=np.float64)
     for part in values[2:]:
         summed += part
