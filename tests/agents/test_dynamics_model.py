@@ -63,6 +63,22 @@ def test_the_externality_is_read_off_rewards_moves_and_terminal_rewards():
     assert miss(priced.rates - free.rates, 2 * 0.6 * a) < 0.3
 
 
+def test_within_a_small_cohort_an_action_is_worth_what_it_is_in_the_mean_field(monkeypatch):
+    """Everybody earns the others' mean action, so an action is worth itself to the planner."""
+
+    def exact(groups, weights):
+        weighted = weights * groups.others[..., 1:]
+        return (weighted.sum(dim=1, keepdim=True) - weighted) / (weights.sum(dim=1, keepdim=True) - weights)
+
+    task = EnvSpaces(PublicRecord(1.0, STEPS, 1 / STEPS, 1.0, 0.1, AGENTS), 1, (-10.0,), (10.0,))
+    model = DynamicsModel(task, 32, True, torch.Generator().manual_seed(0))
+    monkeypatch.setattr(model.rewards.network, "forward", exact)
+    monkeypatch.setattr(model.rewards.of_population, "trust", lambda: torch.ones(1))
+    episodes = play(np.random.default_rng(0), lambda x, a: others(a), lambda x, a: a, np.cos)
+    change = externality(model, GroupedPaths(model.paths(episodes)), torch.zeros(STEPS, COHORTS, AGENTS, 2))
+    assert miss(change.rates + torch.as_tensor(episodes.reward_rates), episodes.actions[:-1, ..., 0]) < 0.01
+
+
 def test_no_effect_is_imagined_where_there_is_none():
     model, episodes = trained(lambda x, a: np.sin(2 * x) - a**2, lambda x, a: 0.5 * np.tanh(2 * a), np.cos)
     change = externality(model, GroupedPaths(model.paths(episodes)), torch.ones(STEPS, COHORTS, AGENTS, 2))

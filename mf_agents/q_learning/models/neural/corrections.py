@@ -23,12 +23,16 @@ class Change(NamedTuple):
 
 
 def externality(model: DynamicsModel, grouped: GroupedPaths, derivatives: Tensor) -> Change:
-    """The linear functional derivative, in the measure, of the others' rewards and of the value of their moves."""
-    one = derivatives.new_ones(1)
-    running = model.rewards.externalities(grouped.running, one) + model.moves.externalities(
-        grouped.running, grouped.grouped(derivatives)
+    """The linear functional derivative, in the measure, of the others' rewards and of the value of their moves.
+
+    Agents are compared within a cohort, where an agent's own reward misses the effect that it has on each of the
+    N - 1 others. So the derivative counts N / (N - 1) times, as in Bessel's correction.
+    """
+    factor = derivatives.new_tensor([grouped.cohort_size / (grouped.cohort_size - grouped.groups.among)])
+    running = model.rewards.externalities(grouped.running, factor) + model.moves.externalities(
+        grouped.running, factor * grouped.grouped(derivatives)
     )
-    return Change(grouped.ungrouped(running), grouped.ungrouped(model.terminal.externalities(grouped.final, one))[0])
+    return Change(grouped.ungrouped(running), grouped.ungrouped(model.terminal.externalities(grouped.final, factor))[0])
 
 
 def stale_population(model: DynamicsModel, met: GroupedPaths, present: GroupedPaths, derivatives: Tensor) -> Change:

@@ -62,7 +62,8 @@ class GroupedPaths:
     def __init__(self, paths: Tensor, others: Tensor | None = None, together: bool = False) -> None:
         self.paths, self._shape = paths, paths.shape[1:3]
         self._cohorts = (1, self._shape.numel()) if together else tuple(self._shape)
-        self._blocks = Blocks(self._cohorts[1])
+        self.cohort_size = self._cohorts[1]
+        self._blocks = Blocks(self.cohort_size)
         self.each_step = self._cohorts[0] * self._blocks.count
         own = self.grouped(paths).unflatten(0, (len(paths), -1))
         self.groups = Groups.of(own, None if others is None else self._blocks.share(others))
