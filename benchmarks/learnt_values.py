@@ -1,6 +1,6 @@
 """The learnt value function on PriceImpact, by its id and through `adapt`: `python benchmarks/learnt_values.py`.
 
-It takes about twenty minutes on two cores, and goes on where it was stopped.
+It takes about a quarter of an hour on two cores, and goes on where it was stopped.
 """
 
 import multiprocessing
@@ -15,14 +15,8 @@ from scipy.stats import norm
 import mf_envs
 from mf_agents import QLearning
 
-_ID, _LONGER = "PriceImpact-v0", 10_000_000
-_CASES = (
-    ("id", "mfg", None),
-    ("id", "mfc", None),
-    ("id", "mfc", _LONGER),
-    ("adapt", "mfg", None),
-    ("adapt", "mfc", None),
-)
+_ID = "PriceImpact-v0"
+_CASES = (("id", "mfg", None), ("id", "mfc", None), ("id", "mfc", 320), ("adapt", "mfg", None), ("adapt", "mfc", None))
 
 
 def measure(key: raw.Row) -> raw.Row:
@@ -30,7 +24,8 @@ def measure(key: raw.Row) -> raw.Row:
     if key["source"] == "adapt":
         traders = runpy.run_path(str(raw.ROOT / "examples" / "own_simulator.py"))["Traders"]
         env = mf_envs.adapt(traders, horizon=1.0, steps=50)
-    agent = QLearning(env, objective, seed=key["seed"]).learn(key["budget"])
+    settings = {"min_rounds": key["min_rounds"]} if key["min_rounds"] else {}
+    agent = QLearning(env, objective, seed=key["seed"], settings=settings).learn()
     exact, score = mf_envs.solve(_ID, objective), mf_envs.evaluate(_ID, agent, seed=key["seed"])
     # The middle 80% of the solution's population, which is Gaussian, at every step.
     states = exact.flow.mean_states + exact.flow.state_stds * norm.ppf(np.linspace(0.1, 0.9, 21))
@@ -47,7 +42,7 @@ def measure(key: raw.Row) -> raw.Row:
 def main(jobs: int = 2) -> None:
     path, made_by = raw.RESULTS / "learnt_values.jsonl", raw.made_by("python benchmarks/learnt_values.py")
     keys = [
-        dict(zip(("source", "objective", "budget"), case, strict=True), seed=seed)
+        dict(zip(("source", "objective", "min_rounds"), case, strict=True), seed=seed)
         for seed in range(3)
         for case in _CASES
     ]

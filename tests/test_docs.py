@@ -97,9 +97,10 @@ def test_the_figures_in_the_problems_notes():
     flock = mf_envs.solve("Flocking-v0", range_decay=0)
     assert f"both earn {flock.reward:.4f}" in " ".join(flock.problem.__doc__.split())
     longest = float(re.search(r"horizon of about (\d\.\d+)", (ROOT / "docs/problems/PriceImpact-v0.md").read_text())[1])
-    assert mf_envs.solve("PriceImpact-v0", "mfc", horizon=longest - 0.05, action_bound=1e4).reward > 0
+    unlimited = {"action_bound": 1e4, "steps": 1000}
+    assert mf_envs.solve("PriceImpact-v0", "mfc", horizon=longest - 0.05, **unlimited).reward > 0
     with pytest.raises(mf_envs.NoSolutionError):
-        mf_envs.solve("PriceImpact-v0", "mfc", horizon=longest + 0.05, action_bound=1e4)
+        mf_envs.solve("PriceImpact-v0", "mfc", horizon=longest + 0.05, **unlimited)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

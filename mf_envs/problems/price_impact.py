@@ -31,8 +31,8 @@ class PriceImpact(LinearQuadraticProblem):
     $u$ is the population's mean action.
 
     ## Notes
-    Its reference solutions are exact. From a horizon of about 1.55 the planner's reward is unbounded, so it has no
-    solution.
+    Its reference solutions are exact. In continuous time, from a horizon of about 1.55 the planner's reward is
+    unbounded, unless the action limits hold it. With 50 steps that begins a little later.
     """
 
     volatility: float = 0.5

@@ -7,7 +7,9 @@ import numpy as np
 
 from mf_envs.arguments import as_number, as_rows
 from mf_envs.definition.arrays import ValuesAndPolicy
+from mf_envs.definition.coordinates import Finite, is_allowed, nearest_allowed
 from mf_envs.definition.keywords import changed_keywords, storable_keywords
+from mf_envs.definition.layout import layout_of
 from mf_envs.definition.problem import Problem
 from mf_envs.definition.record import PublicRecord
 from mf_envs.interface import Array, Objective
@@ -130,4 +132,7 @@ class Solution(ValuesAndPolicy):
         return self.policy.record
 
     def _at_a_step(self, name: str, step: int, states: Array, *actions: Array) -> Array:
+        for each, column in zip(layout_of(self.policy.problem).states, states.T, strict=True):
+            if isinstance(each, Finite) and not (fits := is_allowed(each, column, nearest_allowed(each, column))).all():
+                raise ValueError(f"No agent has {each.name} = {column[~fits][0]:.7g}. Ask for a value of {each}.")
         return getattr(self.policy, name)(step, states, *actions)

@@ -135,6 +135,8 @@ def test_finite_coordinates_do_not_count_towards_the_solvers_three(register):
     points, volume = product([[-1, 1], np.linspace(-6, 6, 400), [2, 2.5]])
     shares = volume * solution.density(1, points).reshape(2, 400, 2).sum(axis=1)
     np.testing.assert_allclose(shares, [[1 / 6, 0]] * 2, atol=1e-3)
+    with pytest.raises(ValueError, match=r"No agent has side = 0\. Ask for a value of Finite"):
+        solution.value([[0, 1, 0, 2], [0, 0, 0, 2]])
 
 
 def test_too_many_finite_states_are_refused_at_once(register):
