@@ -37,7 +37,10 @@ def _each(rows: list[raw.Row], name: str, digits: int = 2) -> str:
 def _speed() -> list[list[str]]:
     lines = [["What", "Measured", "Target"]]
     for what, rows in _grouped(_rows("environments", "training"), lambda row: row["what"]).items():
-        figures = (f"{row['case'].removesuffix('-v0')} {spread([row['value']])}".strip() for row in rows)
+        values = (spread([row["value"]]) if row["value"] > 1e-5 else f"{row['value']:.0e}" for row in rows)
+        figures = (
+            f"{row['case'].removesuffix('-v0')} {value}".strip() for row, value in zip(rows, values, strict=True)
+        )
         lines.append([what, ", ".join(figures), rows[0]["target"]])
     return lines
 
