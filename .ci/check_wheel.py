@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-USE_THE_TRUTHS = """
+USE_THE_SOLUTIONS = """
 import pathlib, mf_agents, mf_envs
 for package in (mf_envs, mf_agents):
     folder = pathlib.Path(package.__file__).parent
@@ -27,7 +27,7 @@ with tempfile.TemporaryDirectory() as scratch:
 
     run("-m", "build", "--wheel", "--outdir", scratch, Path(__file__).resolve().parent.parent)
     run("-m", "pip", "install", "--quiet", "--no-deps", "--target", site, *Path(scratch).glob("*.whl"))
-    run("-c", USE_THE_TRUTHS)
+    run("-c", USE_THE_SOLUTIONS)
     assert not cache.exists(), "The wheel lacks a shipped solution, so it was solved again."
     result = json.loads(run(site / "bin" / "mfq", "train", "MeanVariancePortfolio-v0", "--set", "steps=20", "--json"))
     assert result["errors"]["E_psi"] < 0.05, result

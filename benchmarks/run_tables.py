@@ -37,12 +37,13 @@ def _each(rows: list[raw.Row], name: str, digits: int = 2) -> str:
 def _speed() -> list[list[str]]:
     lines = [["What", "Measured", "Target"]]
     for what, rows in _grouped(_rows("environments", "training"), lambda row: row["what"]).items():
-        values = (spread([row["value"]]) if row["value"] > 1e-5 else f"{row['value']:.0e}" for row in rows)
-        figures = (
-            f"{row['case'].removesuffix('-v0')} {value}".strip() for row, value in zip(rows, values, strict=True)
-        )
+        figures = (f"{row['case'].removesuffix('-v0')} {_small_too(row['value'])}".strip() for row in rows)
         lines.append([what, ", ".join(figures), rows[0]["target"]])
     return lines
+
+
+def _small_too(value: float) -> str:
+    return spread([value]) if value > 1e-5 else f"{value:.0e}"
 
 
 def _general_solver() -> list[list[str]]:

@@ -71,7 +71,7 @@ def test_a_lone_agent_with_nested_spaces_is_an_ordinary_vector_environment():
 
 @pytest.mark.parametrize(("objective", "measure"), [("mfg", "exploitability"), ("mfc", "regret")])
 def test_both_objectives_are_learnt_though_the_terminal_reward_is_not_told_apart(objective, measure):
-    agent = QLearning(adapt(functools.partial(Traders, 64), cohorts=2), objective, seed=0).learn(100_000)
+    agent = QLearning(adapt(functools.partial(Traders, 128), cohorts=2), objective, seed=0).learn(80_000)
     score = mf_envs.evaluate(IMPACT, agent, steps=STEPS)
     assert getattr(score, measure) < 0.03 and agent.diagnostics.unexplained_terminal_reward < 0.1
     assert agent.evaluate().reward == pytest.approx(score.reward, abs=0.02)

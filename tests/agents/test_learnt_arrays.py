@@ -38,7 +38,7 @@ def test_the_gibbs_measure_of_q_is_the_policy_and_all_survive_a_save(make, tmp_p
 
 @pytest.mark.parametrize("objective", ["mfg", "mfc"])
 def test_the_value_is_an_agents_own_and_leaves_the_externality_out(objective):
-    agent = QLearning(IMPACT, objective, **SHORT).learn(100_000)
+    agent = QLearning(IMPACT, objective, **SHORT, settings={"min_rounds": 50}).learn(100_000)
     played = mf_envs.simulate(IMPACT, agent, 40_000, seed=0, steps=4)
     seen = np.column_stack([np.zeros(40_000), played.states[0]])
     misses = played.returns - agent.value(seen)

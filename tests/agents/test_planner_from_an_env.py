@@ -35,7 +35,7 @@ def test_it_is_the_planner_that_the_id_gives():
 
 def test_it_learns_the_optimum_and_predicts_for_its_wrapper_after_loading_too(tmp_path):
     env = wrappers.RescaleAction(single(), np.float32(-1), np.float32(1))
-    agent = QLearning(env, "mfc", seed=0).learn(60_000)
+    agent = QLearning(env, "mfc", seed=0, settings={"min_rounds": 60}).learn(60_000)
     assert agent.evaluate().regret < 0.05  # the equilibrium's is over 0.3
     agent.save(tmp_path)
     seen = np.array([[0.0, 1.0]])
