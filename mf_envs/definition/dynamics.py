@@ -35,7 +35,7 @@ def first_states(problem: "Problem", count: int, rng: np.random.Generator) -> Ar
 
 
 def drifted(problem: "Problem", at: Situation) -> Array:
-    return at.states + problem.drift(*at) * problem.dt
+    return at.states + problem.drift(at.time, at.states, at.actions, at.population) * problem.dt
 
 
 def moved(problem: "Problem", at: Situation, rng: np.random.Generator) -> Array:
@@ -59,7 +59,7 @@ def wrapped(problem: "Problem", states: Array) -> Array:
 def reward_parts(problem: "Problem", at: Situation) -> dict[str, Array]:
     """Those of the reward rate or, at the horizon, of the terminal reward."""
     if at.time < problem.horizon:
-        return problem.reward_rates(*at)
+        return problem.reward_rates(at.time, at.states, at.actions, at.population)
     return problem.terminal_rewards(at.states, at.population)
 
 

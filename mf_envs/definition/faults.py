@@ -60,10 +60,13 @@ class RangeCheck:
                 self._settle(states[:, axis], each, time)
 
     def _settle(self, column: Array, coordinate: Coordinate, time: float) -> None:
-        if not isinstance(coordinate, Finite):
-            rows = np.flatnonzero((column < coordinate.low) | (column > coordinate.high))
+        values = column.copy()  # comparisons are several times faster without a stride
+        if isinstance(coordinate, Finite):
+            rows = np.flatnonzero(np.isin(values, coordinate.numbers, invert=True))
         else:
-            rows = np.flatnonzero(np.isin(column, coordinate.numbers, invert=True))
+            rows = np.flatnonzero((values < coordinate.low) | (values > coordinate.high))
+        if not len(rows):
+            return
         given = column[rows]
         column[rows] = nearest = nearest_allowed(coordinate, given)
         if (is_off := ~is_allowed(coordinate, given, nearest)).any():

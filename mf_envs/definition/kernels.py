@@ -80,7 +80,7 @@ def _unrolled(points: Array, sources: Array, radius: float, periods: tuple[float
 
 def kernel_mean_at(point: Array, sources: Array, radius: float) -> Array:
     """`[1]`, for one point `[1, d]` against sources `[P, d]`: the single environment, where each NumPy call counts."""
-    gaps = sources - point[0]
+    gaps = sources - point
     gaps *= gaps
     exponents, shares = _mean_weights(*sources.shape, radius)
     return np.exp(gaps.dot(exponents)).dot(shares)

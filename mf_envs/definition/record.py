@@ -59,14 +59,22 @@ class PublicRecord:
 
     def by_step(self, function: Callable[..., Any], observations: Array, *more: Array, or_horizon: bool = False) -> Any:
         """`function(step, states, *more)` on a few rows of one step at a time. It gives an array, or several."""
-        times, states = self.split(np.asarray(observations))
+        times, states = self.split(observations := np.asarray(observations))
         steps = self.step_of(times, or_horizon)
-        if len(steps) <= _ROWS_AT_ONCE and not (steps != steps[:1]).any():
-            return function(int(steps.max(initial=0)), states, *more)
-        groups = (np.flatnonzero(steps == step) for step in np.flatnonzero(np.bincount(steps)))
-        pieces = [rows for group in groups for rows in np.split(group, range(_ROWS_AT_ONCE, len(group), _ROWS_AT_ONCE))]
-        found = [function(int(steps[rows[0]]), states[rows], *(each[rows] for each in more)) for rows in pieces]
-        order = np.argsort(np.concatenate(pieces), kind="stable")
+        if not (steps != steps[:1]).any():
+            step = int(steps.max(initial=0))
+            order: Any = np.s_[:]
+            if len(steps) <= _ROWS_AT_ONCE:
+                return function(step, states, *more)
+            pieces = (np.s_[first : first + _ROWS_AT_ONCE] for first in range(0, len(steps), _ROWS_AT_ONCE))
+            found = [function(step, states[rows], *(each[rows] for each in more)) for rows in pieces]
+        else:
+            groups = [np.flatnonzero(steps == step) for step in np.unique(steps)]
+            found = [
+                self.by_step(function, observations[rows], *(each[rows] for each in more), or_horizon=or_horizon)
+                for rows in groups
+            ]
+            order = np.argsort(np.concatenate(groups), kind="stable")
         if isinstance(found[0], tuple):
             return tuple(np.concatenate(parts)[order] for parts in zip(*found, strict=True))
         return np.concatenate(found)[order]
