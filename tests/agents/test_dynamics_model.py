@@ -31,9 +31,13 @@ def play(rng, reward, move, terminal):
     return Episodes(*(array.astype(np.float32) for array in arrays))
 
 
+def untrained(cohort_size=AGENTS):
+    task = EnvSpaces(PublicRecord(1.0, STEPS, 1 / STEPS, 1.0, 0.1, cohort_size), 1, (-10.0,), (10.0,))
+    return DynamicsModel(task, 32, True, torch.Generator().manual_seed(0))
+
+
 def trained(*physics):
-    task = EnvSpaces(PublicRecord(1.0, STEPS, 1 / STEPS, 1.0, 0.1, AGENTS), 1, (-10.0,), (10.0,))
-    model, rng = DynamicsModel(task, 32, True, torch.Generator().manual_seed(0)), np.random.default_rng(0)
+    model, rng = untrained(), np.random.default_rng(0)
     with one_thread():
         for done in range(40):
             model.observe(play(rng, *physics), None, "rounds", rng)
@@ -63,20 +67,31 @@ def test_the_externality_is_read_off_rewards_moves_and_terminal_rewards():
     assert miss(priced.rates - free.rates, 2 * 0.6 * a) < 0.3
 
 
-def test_within_a_small_cohort_an_action_is_worth_what_it_is_in_the_mean_field(monkeypatch):
-    """Everybody earns the others' mean action, so an action is worth itself to the planner."""
+@pytest.mark.parametrize(
+    ("pair", "worth"),
+    [
+        (lambda own, other: 0 * own + other, lambda a: a),
+        (lambda own, other: torch.exp(-((own - other) ** 2) / 2), lambda a: 2**0.5 * torch.exp(-(a**2) / 4)),
+    ],
+    ids=["mean", "kernel"],
+)
+def test_within_a_small_cohort_an_action_is_worth_what_it_is_in_the_mean_field(monkeypatch, pair, worth):
+    """An agent earns the mean of `pair` over the others. The planner counts both places that an action takes in it."""
 
     def exact(groups, weights):
-        weighted = weights * groups.others[..., 1:]
-        return (weighted.sum(dim=1, keepdim=True) - weighted) / (weights.sum(dim=1, keepdim=True) - weights)
+        weights = weights.mT * (1 - torch.eye(AGENTS))[: groups.own.shape[1]]
+        earned = weights * pair(groups.own[..., 1:], groups.others[..., 1:].mT)
+        return earned.sum(dim=-1, keepdim=True) / weights.sum(dim=-1, keepdim=True)
 
-    task = EnvSpaces(PublicRecord(1.0, STEPS, 1 / STEPS, 1.0, 0.1, AGENTS), 1, (-10.0,), (10.0,))
-    model = DynamicsModel(task, 32, True, torch.Generator().manual_seed(0))
+    model = untrained()
     monkeypatch.setattr(model.rewards.network, "forward", exact)
     monkeypatch.setattr(model.rewards.of_population, "trust", lambda: torch.ones(1))
-    episodes = play(np.random.default_rng(0), lambda x, a: others(a), lambda x, a: a, np.cos)
-    change = externality(model, GroupedPaths(model.paths(episodes)), torch.zeros(STEPS, COHORTS, AGENTS, 2))
-    assert miss(change.rates + torch.as_tensor(episodes.reward_rates), episodes.actions[:-1, ..., 0]) < 0.01
+    grouped = GroupedPaths(torch.randn(STEPS + 1, 2000, AGENTS, 2, generator=torch.Generator().manual_seed(0)))
+    rates = grouped.ungrouped(exact(grouped.running, torch.ones(1, AGENTS, 1)))[..., 0]
+    found = rates + externality(model, grouped, torch.zeros(STEPS, 2000, AGENTS, 2)).rates
+    true = worth(grouped.paths[:-1, ..., 1])
+    true -= true.mean(dim=-1, keepdim=True)
+    assert float((found * true).sum() / (true * true).sum()) == pytest.approx(1, abs=0.01)
 
 
 def test_no_effect_is_imagined_where_there_is_none():
@@ -89,8 +104,7 @@ def test_no_effect_is_imagined_where_there_is_none():
 
 
 def test_lone_agents_are_corrected_though_their_populations_cannot_be_told_apart():
-    task = EnvSpaces(PublicRecord(1.0, STEPS, 1 / STEPS, 1.0, 0.1, 1), 1, (-10.0,), (10.0,))
-    model, rng = DynamicsModel(task, 32, True, torch.Generator().manual_seed(0)), np.random.default_rng(0)
+    model, rng = untrained(cohort_size=1), np.random.default_rng(0)
 
     def play_alone(centre):
         """Every agent meets the same population, is pushed by its mean, and is paid for acting towards it."""

@@ -25,8 +25,8 @@ class Change(NamedTuple):
 def externality(model: DynamicsModel, grouped: GroupedPaths, derivatives: Tensor) -> Change:
     """The linear functional derivative, in the measure, of the others' rewards and of the value of their moves.
 
-    Agents are compared within a cohort, where an agent's own reward misses the effect that it has on each of the
-    N - 1 others. So the derivative counts N / (N - 1) times, as in Bessel's correction.
+    Agents are compared with their cohort's mean reward, which holds one part in N of each agent's effect on the
+    others. So the derivative counts N / (N - 1) times, as in Bessel's correction.
     """
     factor = derivatives.new_tensor([grouped.cohort_size / (grouped.cohort_size - grouped.groups.among)])
     running = model.rewards.externalities(grouped.running, factor) + model.moves.externalities(
