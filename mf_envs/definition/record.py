@@ -1,6 +1,6 @@
 """What a learner may know of a problem. The layout of an observation and the discounted sum follow from that."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -59,22 +59,23 @@ class PublicRecord:
 
     def by_step(self, function: Callable[..., Any], observations: Array, *more: Array, or_horizon: bool = False) -> Any:
         """`function(step, states, *more)` on a few rows of one step at a time. It gives an array, or several."""
-        times, states = self.split(observations := np.asarray(observations))
+        times, states = self.split(np.asarray(observations))
         steps = self.step_of(times, or_horizon)
-        if not (steps != steps[:1]).any():
-            step = int(steps.max(initial=0))
-            order: Any = np.s_[:]
-            if len(steps) <= _ROWS_AT_ONCE:
-                return function(step, states, *more)
-            pieces = (np.s_[first : first + _ROWS_AT_ONCE] for first in range(0, len(steps), _ROWS_AT_ONCE))
-            found = [function(step, states[rows], *(each[rows] for each in more)) for rows in pieces]
-        else:
-            groups = [np.flatnonzero(steps == step) for step in np.unique(steps)]
-            found = [
-                self.by_step(function, observations[rows], *(each[rows] for each in more), or_horizon=or_horizon)
-                for rows in groups
-            ]
-            order = np.argsort(np.concatenate(groups), kind="stable")
-        if isinstance(found[0], tuple):
-            return tuple(np.concatenate(parts)[order] for parts in zip(*found, strict=True))
-        return np.concatenate(found)[order]
+        if not (steps != steps[:1]).any():  # as in every rollout, which is spared the sorting
+            return _in_pieces(function, int(steps.max(initial=0)), states, *more)
+        groups = {int(step): np.flatnonzero(steps == step) for step in np.unique(steps)}
+        found = [_in_pieces(function, step, *(each[rows] for each in (states, *more))) for step, rows in groups.items()]
+        return _joined(found, np.argsort(np.concatenate(list(groups.values()))))
+
+
+def _in_pieces(function: Callable[..., Any], step: int, *arrays: Array) -> Any:
+    if len(arrays[0]) <= _ROWS_AT_ONCE:
+        return function(step, *arrays)
+    starts = range(0, len(arrays[0]), _ROWS_AT_ONCE)
+    return _joined([function(step, *(each[start : start + _ROWS_AT_ONCE] for each in arrays)) for start in starts])
+
+
+def _joined(pieces: Sequence[Any], order: Array | slice = np.s_[:]) -> Any:
+    if isinstance(pieces[0], tuple):
+        return tuple(_joined(parts, order) for parts in zip(*pieces, strict=True))
+    return np.concatenate(pieces)[order]

@@ -208,7 +208,7 @@ def test_a_cluster_without_workers_is_reported_and_a_workers_own_versions_and_co
     assert ["another version of your code" in row["error"] for row in rows] == [True, True]
 
 
-def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(mfq, dask, in_this_process, tmp_path):
+def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(mfq, dask, tmp_path):
     write_algorithms(tmp_path, "slow")
     (address, start_worker), flag = dask, tmp_path / "stalled"
     workers = {process.pid: process for process in (start_worker() for _ in range(2))}
