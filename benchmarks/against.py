@@ -47,7 +47,7 @@ def cases() -> Iterator[tuple[str, str, str, int]]:
         else:
             is_exact = hasattr(problem_class(env_id), "noise_variance")
             yield f"solve, {env_id}", setup, again.format(env_id, ""), 40 if is_exact else 2
-        yield f"score, {env_id}", setup, f"mf_envs.evaluate({env_id!r}, policy, episodes=16_384)", 4
+        yield f"score, {env_id}", setup, f"mf_envs.evaluate({env_id!r}, policy, episodes=16_384)", 16
     agents = [(f"QLearning({name + '-v0'!r}, {objective!r}, seed=0)", 4, 40) for name, objective in _TRAINED]
     agents += [
         ("QLearning('MeanVariancePortfolio-v0', seed=0)", 1, 10),

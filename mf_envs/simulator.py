@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -50,7 +51,8 @@ class OwnCohort(PopulationSource):
         return Cohorts(states, actions, self.cohort_size)
 
 
-class Step(NamedTuple):
+@dataclass(slots=True)
+class Step:
     """One step of all agents: where they were, what they did, and their rewards' parts and sums.
 
     The terminal ones are None before the last step, and `log_probs` are None without a policy's density.
@@ -159,7 +161,7 @@ class Simulator:
         self.source.record(index, states, actions)
         if index + 1 == self.problem.steps:
             at = self._situation(index + 1, next_states, np.zeros_like(actions))
-            step = Step(*step[:4], *self._rewards(at))
+            step.terminal_parts, step.terminal_rewards = self._rewards(at)
             self.source.record(index + 1, next_states, at.actions)
         self.states, self.step_index = next_states, index + 1
         return step
@@ -170,7 +172,9 @@ class Simulator:
         actions = self.checked_actions(actions, (self.count, self.problem.action_dim))
         if log_probs is not None:
             log_probs = as_finite_array("The policy's log_probs", log_probs, (self.count,))
-        return self.advance(actions)._replace(log_probs=log_probs)
+        step = self.advance(actions)
+        step.log_probs = log_probs
+        return step
 
     def episode(
         self, policy: PolicyLike, rng: np.random.Generator, noise: np.random.Generator | None = None

@@ -60,9 +60,9 @@ class PublicRecord:
     def by_step(self, function: Callable[..., Any], observations: Array, *more: Array, or_horizon: bool = False) -> Any:
         """`function(step, states, *more)` on a few rows of one step at a time. It gives an array, or several."""
         times, states = self.split(np.asarray(observations))
+        if not (times != times[:1]).any():  # as in every rollout, which is spared the sorting
+            return _in_pieces(function, int(self.step_of(times[:1], or_horizon).max(initial=0)), states, *more)
         steps = self.step_of(times, or_horizon)
-        if not (steps != steps[:1]).any():  # as in every rollout, which is spared the sorting
-            return _in_pieces(function, int(steps.max(initial=0)), states, *more)
         groups = {int(step): np.flatnonzero(steps == step) for step in np.unique(steps)}
         found = [_in_pieces(function, step, *(each[rows] for each in (states, *more))) for step, rows in groups.items()]
         return _joined(found, np.argsort(np.concatenate(list(groups.values()))))

@@ -94,8 +94,10 @@ class CrowdAversion(Problem):
     ) -> Array:
         # Given the number of jumps, they and the diffusion add up to one Gaussian.
         jumps = jump_counts(self.jump_rate * self.dt, len(states), rng)
-        variance = self.volatility**2 * self.dt + (0 if jumps is None else self.jump_std**2 * jumps)
-        return rng.standard_normal(states.shape) * variance**0.5
+        variance = self.volatility**2 * self.dt
+        if jumps is None:
+            return rng.normal(0.0, variance**0.5, states.shape)
+        return rng.standard_normal(states.shape) * (variance + self.jump_std**2 * jumps) ** 0.5
 
     def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
         return {

@@ -96,7 +96,8 @@ class Savings(Problem):
         self, time: float, states: Array, actions: Array, population: Population, rng: np.random.Generator
     ) -> Array:
         shocks, switching = np.zeros(states.shape), (rng.random(len(states)) < self.switch_rate * self.dt).nonzero()[0]
-        shocks[switching, 1] = self.low + self.high - 2 * states[switching, 1]
+        if len(switching):
+            shocks[switching, 1] = self.low + self.high - 2 * states[switching, 1]
         return shocks
 
     def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> dict[str, Array]:
