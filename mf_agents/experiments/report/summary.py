@@ -4,6 +4,7 @@ The interquartile mean and its bootstrap follow Agarwal et al., "Deep reinforcem
 statistical precipice" (2021). Problems are resampled too, since the question is how another one would go.
 """
 
+import itertools
 import statistics
 
 import numpy as np
@@ -43,8 +44,9 @@ def shares(task: TaskResults, algo: str) -> Array:
     return np.array(found[algo] + [worst] * (task.seeds(algo) - len(found[algo])))
 
 
-def interquartile_mean(values: Array) -> float:
-    return float(trim_mean(values, 0.25))
+def interquartile_mean(values: Array) -> Array:
+    """Of each row."""
+    return np.asarray(trim_mean(values, 0.25, axis=-1))
 
 
 def share_left(tasks: list[TaskResults], algo: str) -> tuple[float, float, float]:
@@ -54,12 +56,16 @@ def share_left(tasks: list[TaskResults], algo: str) -> tuple[float, float, float
         problems.setdefault(task.env, []).append(shares(task, algo))
     groups, rng = list(problems.values()), np.random.default_rng(0)
 
-    def resampled() -> float:
+    def resampled() -> Array:
         tasks = [task for index in rng.integers(len(groups), size=len(groups)) for task in groups[index]]
-        return interquartile_mean(np.concatenate([task[rng.integers(len(task), size=len(task))] for task in tasks]))
+        return np.concatenate([task[rng.integers(len(task), size=len(task))] for task in tasks])
 
-    low, high = np.quantile([resampled() for _ in range(_RESAMPLES)], [0.025, 0.975])
-    return interquartile_mean(np.concatenate([task for group in groups for task in group])), float(low), float(high)
+    # SciPy takes long over each call, so resamples of one length go to it together.
+    by_length = itertools.groupby(sorted((resampled() for _ in range(_RESAMPLES)), key=len), len)
+    means = np.concatenate([interquartile_mean(np.array(list(same))) for _, same in by_length])
+    low, high = np.quantile(means, [0.025, 0.975])
+    whole = interquartile_mean(np.concatenate([task for group in groups for task in group]))
+    return float(whole), float(low), float(high)
 
 
 def leader(task: TaskResults) -> str:
