@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test docs wheel-check other-libraries lowest-versions benchmark
+.PHONY: demo test slow-tests docs wheel-check other-libraries lowest-versions benchmark
 
 demo: .venv/installed
 	$(BIN)/mfq train MeanVariancePortfolio-v0
@@ -14,7 +14,10 @@ test: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+slow-tests: .venv/installed
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 # With the tools on the path, mkdocstrings finds ruff to lay out signatures.
 docs: .venv/installed

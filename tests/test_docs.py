@@ -38,9 +38,9 @@ def clean_slate(tmp_path, monkeypatch):
     [
         ("own_estimator", r"psi \[ ?(\S+)", 0.65, 0.73),
         ("own_model", r"exploitability (\S+)", 0, 0.05),
-        ("own_problem", r"exploitability (\S+)", 0, 0.1),
+        pytest.param("own_problem", r"exploitability (\S+)", 0, 0.1, marks=pytest.mark.slow),
         ("own_returns", r"regret (\S+)", 0, 0.05),
-        ("stock_ppo", r"exploitability (\S+)", -0.03, 0.1),
+        pytest.param("stock_ppo", r"exploitability (\S+)", -0.03, 0.1, marks=pytest.mark.slow),
     ],
 )
 def test_an_example_learns(name, pattern, low, high, capsys):

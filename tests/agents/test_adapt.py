@@ -97,7 +97,9 @@ def test_the_pictures_that_need_no_solution_are_drawn(small_pictures):
     assert "stock" in [axes.get_ylabel() for axes in pictures.plot_density(agent).axes]
 
 
-@pytest.mark.parametrize("make", [functools.partial(Traders, 64), Walker], ids=["cohort", "lone"])
+@pytest.mark.parametrize(
+    "make", [functools.partial(Traders, 64), pytest.param(Walker, marks=pytest.mark.slow)], ids=["cohort", "lone"]
+)
 def test_one_deviating_agent_gives_a_bound_near_the_exploitability(make):
     class Wide:
         def sample(self, observations, rng):

@@ -66,8 +66,8 @@ def test_increments_have_zero_mean_at_the_solution_under_a_far_test_policy():
     [
         ("mfg", {}),
         ("mfc", {"excess_return": 0.15, "jump_rate": 3}),
-        ("mfg", {"excess_return": -0.3, "initial_mean": 20, "risk_aversion": 1}),
-        ("mfg", {"excess_return": -0.5, "volatility": 0.3, "horizon": 2}),
+        pytest.param("mfg", {"excess_return": -0.3, "initial_mean": 20, "risk_aversion": 1}, marks=pytest.mark.slow),
+        pytest.param("mfg", {"excess_return": -0.5, "volatility": 0.3, "horizon": 2}, marks=pytest.mark.slow),
     ],
 )
 def test_newton_finds_the_parameters_in_any_market(objective, market):

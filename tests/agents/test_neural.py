@@ -12,7 +12,9 @@ from mf_agents.q_learning.soap import Soap
 COARSE = {"steps": 10}
 
 
-@pytest.mark.parametrize(("env_id", "objective"), [(IMPACT, "mfc"), (SYSTEMIC, "mfg")])
+@pytest.mark.parametrize(
+    ("env_id", "objective"), [(IMPACT, "mfc"), pytest.param(SYSTEMIC, "mfg", marks=pytest.mark.slow)]
+)
 def test_game_and_planner_each_reach_their_own_solution(env_id, objective):
     agent = QLearning(env_id, objective, seed=0, parameters=COARSE, settings={"min_rounds": 80}).learn(200_000)
     score, exact = mf_envs.evaluate(env_id, agent, **COARSE), mf_envs.solve(env_id, objective, **COARSE)

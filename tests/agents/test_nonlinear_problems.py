@@ -26,6 +26,7 @@ def test_limits_that_bind_clip_nothing_and_cost_nothing():
     assert score.clipped_share == 0 and -0.005 < score.regret < 0.02
 
 
+@pytest.mark.slow
 def test_the_planner_learns_what_an_agent_does_to_the_others_moves():
     agent = QLearning(CONGESTION, "mfc", parameters={"steps": 8}, **QUICK).learn(300_000)
     planner, game = (mf_envs.solve(CONGESTION, objective, steps=8).reward for objective in ("mfc", "mfg"))
@@ -43,6 +44,7 @@ def test_a_state_on_a_circle_crosses_its_seam(register):
     assert QLearning(register(problem), **QUICKER).learn(80_000).evaluate().exploitability < 0.05
 
 
+@pytest.mark.slow
 def test_a_state_that_jumps_between_two_values(register):
     def noise(self, time, sick, contacts, population, rng):
         rate = np.where(sick > 0.5, 0.7, 3 * contacts * population.mean_state)

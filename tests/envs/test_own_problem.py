@@ -53,6 +53,7 @@ def test_its_reward_is_scored_and_the_rest_is_none():
         mf_envs.solve("Herd-v0")
 
 
+@pytest.mark.slow
 def test_the_default_networks_learn_it():
     agent = QLearning("Herd-v0", "mfc", seed=0, settings={"min_rounds": 60}).learn(60_000)
     assert mf_envs.evaluate("Herd-v0", agent).reward > -8.5

@@ -54,6 +54,7 @@ def test_a_shipped_equilibrium_scores_no_exploitability_and_its_order():
     assert score.statistics["order"] == pytest.approx(game.statistics["order"], abs=0.02)
 
 
+@pytest.mark.slow
 def test_kuramotos_game_loses_its_order_below_the_threshold():
     """The threshold is 1.5. Steps this long raise it a little."""
     long = {"horizon": 20, "steps": 60}

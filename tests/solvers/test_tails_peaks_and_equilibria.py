@@ -160,6 +160,7 @@ def test_a_policy_that_beats_the_optimum_starts_the_solver_again(register, monke
     assert_right(mf_envs.solve(env_id, "mfc"), best_shift(peak), 0.002)
 
 
+@pytest.mark.slow
 def test_stripes_get_the_equilibrium_that_damped_best_responses_reach(register):
     def rates(self, t, x, a, others):
         waves = np.column_stack([np.cos(3 * x), np.sin(3 * x)])
@@ -236,7 +237,9 @@ def standing(payoff=lambda others: 0, drift=lambda others: 0, **members):
 SQUARE = 1 / (2 * math.pi * math.sqrt(3))  # the mean square of the standard normal density
 CURVED = {
     "a kernel": (standing(lambda others: -10 * squared_density(others, 0.02)), None, -10 * SQUARE),
-    "few episodes": (standing(lambda others: -10 * squared_density(others, 0.005)), 1000, -10 * SQUARE),
+    "few episodes": pytest.param(
+        standing(lambda others: -10 * squared_density(others, 0.005)), 1000, -10 * SQUARE, marks=pytest.mark.slow
+    ),
     "a rare share": (
         standing(lambda others: -1e5 * others.average(lambda y, b: y[:, 0] > 3) ** 2),
         None,
