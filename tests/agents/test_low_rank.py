@@ -7,6 +7,7 @@ from conftest import CROWD
 
 from mf_agents import QLearning
 from mf_agents.q_learning.data import Estimate, Points
+from mf_agents.q_learning.models import low_rank
 
 pytestmark = pytest.mark.filterwarnings("ignore:An estimate that averages")
 TEMPERATURE, AXIS = 2.0, torch.linspace(-14, 14, 71)
@@ -36,7 +37,7 @@ def q_table(model, shift=(0.0, 0.0)):
 
 def log_policy(model, shift=(0.0, 0.0)):
     hidden = model._hidden(torch.zeros(1, 1, 1), PARTICLES[None, None], PARTICLES[None, None], 1.0)
-    mean, root, _ = (x[0, 0] for x in model._gibbs(hidden, model.u_head(hidden.mean(dim=2, keepdim=True))))
+    mean, root = (x[0, 0] for x in model._gibbs(hidden, model.u_head(hidden.mean(dim=2, keepdim=True)))[:2])
     normal = torch.distributions.MultivariateNormal(mean + torch.tensor(shift), precision_matrix=root @ root.mT)
     return normal.log_prob(ACTIONS[:, None]).T
 
@@ -82,3 +83,29 @@ def test_the_checkpoint_with_the_best_validation_is_kept():
     validations = [row["validation_reward"] for row in agent.history]
     assert max(validations) > validations[-1]
     assert agent._learner._validate()["validation_reward"] == pytest.approx(max(validations))
+
+
+def test_the_stored_paths_take_turns_and_each_turn_gives_nearly_the_whole_gradient(monkeypatch):
+    gradients = []
+
+    class Watch:
+        def step(self, model, batch):
+            def gradient(turn):
+                model.draw_tests(1, turn, np.random.default_rng(0))
+                increments, _, q_values = batch.terms(model)
+                heads = [model.u_head.weight, model.c_head.weight, model.local_head.weight]
+                return torch.cat(
+                    [g.ravel() for g in torch.autograd.grad((increments.detach() * q_values).sum(), heads)]
+                )
+
+            if batch.round == 20:
+                gradients.extend(gradient(turn) for turn in range(16))
+                monkeypatch.setattr(low_rank, "_SAMPLED_PATHS", 64)
+                gradients.append(gradient(0))
+            return torch.zeros(4)
+
+    QLearning(CROWD, "mfc", preset="paper", update=Watch(), seed=0, parameters={"steps": 4}).learn(1600)
+    *turns, whole = gradients
+    errors = [(turn - whole).norm() / whole.norm() for turn in turns]
+    assert 0 < min(errors) <= max(errors) < 0.1
+    assert (sum(turns) / 16 - whole).norm() / whole.norm() < min(errors) / 3

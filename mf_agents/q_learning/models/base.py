@@ -144,5 +144,6 @@ def layer(inputs: int, outputs: int, generator: torch.Generator, gain: float = 1
 
 def side_by_side(*tensors: Tensor) -> Tensor:
     """Join on the last axis, after broadcasting the others."""
-    shape = np.broadcast_shapes(*(tensor.shape[:-1] for tensor in tensors))  # torch's own is far slower
-    return torch.cat([tensor.expand(*shape, -1) for tensor in tensors], dim=-1)
+    shapes = [tensor.shape[:-1] for tensor in tensors]
+    shape = np.broadcast_shapes(*set(shapes))  # torch's own is far slower
+    return torch.cat([x if own == shape else x.expand(*shape, -1) for x, own in zip(tensors, shapes, strict=True)], -1)

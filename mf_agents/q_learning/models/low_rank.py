@@ -12,7 +12,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -32,6 +32,7 @@ _MIN_PRECISION = 0.01
 _START_STD = math.sqrt(2)
 _SHIFT_STD = 0.05
 _PARTICLES_AT_ONCE = 8192
+_SAMPLED_PATHS = 4
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,15 @@ class Landscape:
 
 
 class _Gibbs(NamedTuple):
-    mean: Tensor
-    root: Tensor  # lower triangular, with root root' = P
+    mean: Any
+    root: Any  # lower triangular, with root root' = P
     tilt: Tensor  # b
+
+
+class _Tanh(nn.Module):
+    def forward(self, inputs: Tensor) -> Tensor:
+        """For many points, torch's own takes several times as long as its sigmoid."""
+        return inputs.tanh() if inputs.numel() < 4096 else (2 * inputs).sigmoid_().mul(2).sub_(1)
 
 
 class LowRankModel(LoopModel):
@@ -59,23 +66,27 @@ class LowRankModel(LoopModel):
             raise ValueError("The low-rank networks are for one or two dimensions. Use model='neural'.")
         self._planner, self._landscape = objective == "mfc", landscape
         self.knows_terminal_reward = landscape.terminal_weights is not None
+        self._round = 0
         self._target = torch.tensor(landscape.target, dtype=torch.float32)
         self._centres = torch.cartesian_prod(*[torch.linspace(-8, 4, 5, dtype=torch.float32)] * dim).reshape(-1, dim)
 
         def body(inputs: int) -> list[nn.Module]:
-            return [layer(inputs, width, generator), nn.Tanh(), layer(width, width, generator), nn.Tanh()]
+            return [layer(inputs, width, generator), _Tanh(), layer(width, width, generator), _Tanh()]
 
         self.value_network = nn.Sequential(*body(3 * dim + 5 + len(self._centres)), layer(width, 1, generator))
         self.q_network = nn.Sequential(*body(5 * dim + 3))
         self.local_head = layer(width, 3 * action_dim - 1, generator, 0.0)  # nu, the raw diagonal, and o
-        diagonal = math.sqrt(_START_STD**-2 - _MIN_PRECISION)
-        self.local_head.bias.data[action_dim : 2 * action_dim] = math.log(math.expm1(diagonal + math.log(2)))
+        self.start_at(_START_STD)
         self.u_head, self.c_head = (
             layer(width, _RANK, generator, 0.0),
             layer(width, _RANK * action_dim, generator, 0.0),
         )
         for head in (self.u_head, self.c_head):
             head.weight.data.normal_(0, 0.02, generator=generator)
+
+    def start_at(self, std: float) -> None:
+        dim, diagonal = self.task.action_dim, math.sqrt(std**-2 - _MIN_PRECISION)
+        self.local_head.bias.data[dim : 2 * dim] = math.log(math.expm1(diagonal + math.log(2)))
 
     def value(self, points: Points) -> Tensor:
         states, particles, times = points.states, points.extras["particles"], points.times[..., None]
@@ -92,7 +103,8 @@ class LowRankModel(LoopModel):
 
     def q(self, points: Points) -> Tensor:
         particles, shifts = points.extras["particles"], points.extras["shifts"]
-        pieces = [self._population(*part) for part in _in_chunks(particles, points.times, particles, shifts)]
+        chunks = _in_chunks(self._sample(particles), points.times, particles, shifts)
+        pieces = [self._population(*part) for part in chunks]
         mean_u, response = map(torch.cat, zip(*pieces, strict=True))
         hidden = self._hidden(points.times, points.states, particles, points.extras["itself"])
         gibbs = self._gibbs(hidden, mean_u)
@@ -104,72 +116,76 @@ class LowRankModel(LoopModel):
 
     def _population(self, times: Tensor, particles: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
         """mean(u), and mean(C (m_h - m_pi)). The heads are linear, so the means come before them."""
-        hidden = self._hidden(times, particles, particles, 1.0)
+        hidden = self._hidden(times, self._sample(particles), particles, 1.0)
         mean_u = self.u_head(hidden.mean(dim=2, keepdim=True))
         means = self._gibbs(hidden, mean_u).mean
         gaps = means.detach() - means + shifts  # the test policy is fixed while the learnt one moves
         weights, bias = self._c_weights()
-        pooled = gaps.transpose(2, 3) @ hidden / particles.shape[2]
+        pooled = gaps.transpose(2, 3) @ hidden / hidden.shape[2]
         return mean_u, (torch.einsum("kmaw,raw->kmr", pooled, weights) + gaps.mean(dim=2) @ bias.T)[:, :, None]
+
+    def _sample(self, particles: Tensor) -> Tensor:
+        """Stored paths far outnumber a round's own, so in training they take turns in the means of u and C."""
+        stride = max(particles.shape[2] // _SAMPLED_PATHS, 1) if self.task.record.cohort_size == 1 else 1
+        return particles[:, :, self._round % stride :: stride]
 
     def _c_weights(self) -> tuple[Tensor, Tensor]:
         return self.c_head.weight.unflatten(0, (_RANK, -1)), self.c_head.bias.unflatten(0, (_RANK, -1))
 
-    def _hidden(self, times: Tensor, states: Tensor, particles: Tensor, itself: Tensor | float) -> Tensor:
+    def _hidden(
+        self, times: Tensor, states: Tensor, particles: Tensor, itself: Tensor | float, moments: Tensor | None = None
+    ) -> Tensor:
         times, density = times[..., None], self._density(states, particles, itself)
-        context = side_by_side(
-            torch.ones_like(times), times, states, states - self._target, _moments(particles), density
-        )
-        return self.q_network(context)
+        own = torch.ones_like(times), times, states, states - self._target
+        return self.q_network(side_by_side(*own, _moments(particles) if moments is None else moments, density))
 
     def _density(self, states: Tensor, particles: Tensor, itself: Tensor | float) -> Tensor:
         """The kernel mean and its gradient. `itself` is 1 where the agent is among the particles."""
         radius = self._landscape.radius
-        sums = _kernel(states, particles, radius) @ side_by_side(torch.ones(1, dtype=states.dtype), particles)
-        gradient = (sums[..., 1:] - sums[..., :1] * states) / radius**2
-        return torch.cat([sums[..., :1] - itself, gradient], dim=-1) / (particles.shape[2] - itself)
+        kernel = _kernel(states, particles, radius)
+        sums = kernel.sum(dim=-1, keepdim=True)
+        gradient = (kernel @ particles - sums * states) / radius**2
+        return torch.cat([sums - itself, gradient], dim=-1) / (particles.shape[-2] - itself)
 
-    def _gibbs(self, hidden: Tensor, mean_u: Tensor) -> _Gibbs:
+    def _gibbs(self, hidden: Tensor, mean_u: Tensor, arrays: Any = torch) -> _Gibbs:
+        """`arrays` may be NumPy, which is several times quicker for a single step."""
         dim, local = self.task.action_dim, self.local_head(hidden)
-        tilt = torch.zeros_like(local[..., :dim])
+        pulls, tilt = local[..., :dim], local.new_zeros(1)
         if self._planner:
             weights, bias = self._c_weights()
-            tilt = hidden @ torch.einsum("kmr,raw->kmwa", mean_u[:, :, 0], weights) + mean_u @ bias
-        pulls, diagonal = (
-            (local[..., :dim] + tilt).unbind(-1),
-            (softplus(local[..., dim : 2 * dim]) - math.log(2)).unbind(-1),
-        )
-        first = (diagonal[0] ** 2 + _MIN_PRECISION).sqrt()
+            tilt = hidden @ (mean_u @ weights.flatten(1)).view(*mean_u.shape[:-2], dim, -1).mT + mean_u @ bias
+        parts = pulls + tilt, softplus(local[..., dim : 2 * dim]), local
+        pulls, raw, local = parts if arrays is torch else (part.numpy() for part in parts)
+        diagonal = raw - math.log(2)
+        first = (diagonal[..., 0] ** 2 + _MIN_PRECISION) ** 0.5
         if dim == 1:
-            return _Gibbs((pulls[0] / first**2)[..., None], first[..., None, None], tilt)
+            return _Gibbs(pulls / first[..., None] ** 2, first[..., None, None], tilt)
         # Cholesky's factor and the solve, written out: torch's batched ones are slow for 2 x 2.
-        below = diagonal[0] * local[..., -1] / first
-        second = (local[..., -1] ** 2 + diagonal[1] ** 2 + _MIN_PRECISION - below**2).sqrt()
-        up = (pulls[1] - below * pulls[0] / first) / second**2
-        mean = torch.stack([(pulls[0] / first - below * up) / first, up], dim=-1)
-        return _Gibbs(
-            mean, torch.stack([first, torch.zeros_like(first), below, second], -1).unflatten(-1, (2, 2)), tilt
-        )
+        below = diagonal[..., 0] * local[..., -1] / first
+        second = (local[..., -1] ** 2 + diagonal[..., 1] ** 2 + _MIN_PRECISION - below**2) ** 0.5
+        up = (pulls[..., 1] - below * pulls[..., 0] / first) / second**2
+        mean = arrays.stack([(pulls[..., 0] / first - below * up) / first, up], -1)
+        return _Gibbs(mean, arrays.stack([first, 0 * first, below, second], -1).reshape(*mean.shape, 2), tilt)
 
     def draw_tests(self, count: int, round_index: int, rng: np.random.Generator) -> Array:
+        self._round = round_index
         return rng.normal(0, _SHIFT_STD, (count, self.task.action_dim))
 
     def actor(self, estimate: Estimate, tests: Array | None) -> Actor:
         flow = torch.as_tensor(estimate.states)
         clock = torch.arange(len(flow), dtype=flow.dtype)[:, None, None] * self.task.record.dt
-        mean_us = torch.zeros(*flow.shape[:2], 1, _RANK, dtype=flow.dtype)
+        mean_us, moments = torch.zeros(*flow.shape[:2], 1, _RANK, dtype=flow.dtype), _moments(flow)
         if self._planner:
+            sample = flow if tests is None else self._sample(flow)
             with torch.no_grad():
-                pooled = [
-                    self._hidden(t, y, y, 1.0).mean(dim=2, keepdim=True) for t, y in _in_chunks(flow, clock, flow)
-                ]
+                chunks = _in_chunks(sample, clock, sample, flow)
+                pooled = [self._hidden(t, x, y, 1.0).mean(dim=2, keepdim=True) for t, x, y in chunks]
                 mean_us = self.u_head(torch.cat(pooled))
 
         @torch.inference_mode()
         def act(step: int, states: Array, which: slice) -> Distribution:
-            own = torch.as_tensor(states, dtype=flow.dtype)[None]
-            hidden = self._hidden(clock[None, step], own, flow[None, step, which], 0.0)
-            mean, root, _ = (tensor[0].numpy() for tensor in self._gibbs(hidden, mean_us[None, step, which]))
+            own, now = torch.as_tensor(states, dtype=flow.dtype), (step, which)
+            mean, root, _ = self._gibbs(self._hidden(clock[step], own, flow[now], 0.0, moments[now]), mean_us[now], np)
             return Gaussian(mean if tests is None else mean + tests[which, None], 1 / root.diagonal(0, -2, -1), root)
 
         return act
@@ -212,9 +228,6 @@ def _moments(particles: Tensor) -> Tensor:
 
 
 def _kernel(points: Tensor, sources: Tensor, radius: float) -> Tensor:
-    one = torch.ones(1, dtype=points.dtype)
-    rows, columns = (
-        side_by_side(points, -_squares(points) / 2, one),
-        side_by_side(sources, one, -_squares(sources) / 2),
-    )
-    return (rows / radius**2 @ columns.transpose(-1, -2)).clamp_(-40, 0).exp_()
+    rate = -math.log2(math.e) / (2 * radius**2)  # powers of two are quicker than those of e
+    exponents = (points * (-2 * rate) @ sources.mT).add_(_squares(points), alpha=rate)
+    return exponents.add_(_squares(sources).mT, alpha=rate).clamp_(-58, 0).exp2_()
