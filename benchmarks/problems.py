@@ -167,6 +167,74 @@ class Fishery(Walk):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Liquidation(Walk):
+    """After Cardaliaguet and Lehalle (2018). The mean path is long, and with no noise the spread about it shrinks."""
+
+    horizon: float = 5.0
+    steps: int = 50
+    volatility: float = 0.0
+    action_bound: float = 40.0
+    initial_mean: float = 10.0
+    initial_std: float = 1.0
+
+    def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> Parts:
+        impact = 0.4 * states[:, 0] * population.mean_action[:, 0]
+        return {"impact": impact, "trading": -0.2 * actions[:, 0] ** 2, "holding": -0.1 * states[:, 0] ** 2}
+
+    def terminal_rewards(self, states: Array, population: Population) -> Parts:
+        return {"left": -2.5 * states[:, 0] ** 2}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Convoy(Walk):
+    """A narrow population that travels far, against a drag that grows with its speed."""
+
+    horizon: float = 4.0
+    volatility: float = 0.05
+    action_bound: float = 30.0
+    initial_mean: float = -12.0
+
+    def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> Parts:
+        drag = actions[:, 0] * (actions[:, 0] / 4 + 0.2 * population.mean_action[:, 0])
+        return {"drag": -drag, "straying": -((states - population.mean_state)[:, 0] ** 2) / 2}
+
+    def terminal_rewards(self, states: Array, population: Population) -> Parts:
+        return {"depot": -1.5 * (states[:, 0] - 4) ** 2}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stripes(Walk):
+    """Agents gain by keeping whole periods apart. To herd them all into one stripe is a local optimum."""
+
+    horizon: float = 2.0
+    initial_std: float = 0.7
+    frequency: float = 3.0
+
+    def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> Parts:
+        def waves(states: Array, actions: Array) -> Array:
+            return np.hstack([np.cos(self.frequency * states), np.sin(self.frequency * states)])
+
+        in_step = (waves(states, actions) * population.average(waves)).sum(axis=1)
+        return {"effort": -(actions[:, 0] ** 2) / 2, "in step": 2 * in_step}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Herd(Walk):
+    """An easy problem, with limits and a constant in its reward that should change nothing."""
+
+    steps: int = 20
+    limits: tuple[float, float] = (-4.0, 4.0)
+    constant: float = 0.0
+
+    def action_limits(self) -> tuple[float, float]:
+        return self.limits
+
+    def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> Parts:
+        straying = (states - population.mean_state)[:, 0] ** 2
+        return {"effort": -(actions[:, 0] ** 2) / 2, "straying": self.constant - straying}
+
+
+@dataclass(frozen=True, kw_only=True)
 class RotatedImpact(Problem):
     """Independent copies of PriceImpact, seen along axes that mix them all.
 
@@ -241,5 +309,18 @@ class RotatedImpact(Problem):
         return float((-curve * starts**2 / 2 + slope * starts + level).mean(axis=0).sum())
 
 
-for _problem in (Gears, Terrace, Ring, Epidemic, Panic, Toll, Fishery, RotatedImpact):
+for _problem in (
+    Gears,
+    Terrace,
+    Ring,
+    Epidemic,
+    Panic,
+    Toll,
+    Fishery,
+    Liquidation,
+    Convoy,
+    Stripes,
+    Herd,
+    RotatedImpact,
+):
     mf_envs.register(f"{_problem.__name__}-v0", _problem)
