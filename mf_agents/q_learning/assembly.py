@@ -102,7 +102,7 @@ def _update(task: EnvSpaces, model: LoopModel, parts: Parts, settings: QSettings
     if parts.update == "adam":
         if parts.model == "low-rank":
             raise ValueError("The low-rank q needs whole populations, not minibatches. Use stochastic-approximation.")
-        return MinibatchAdam(model, rate, settings.trace_decay, settings.largest_change, settings.minibatch, seed)
+        return MinibatchAdam(model, settings, parts.model == "neural", seed)
     if parts.model in ("low-rank", "neural"):
         # The paper divides rewards by 1000 and its loss by K. Under Adam that only changes epsilon.
         epsilon = 1e-8 * (REWARD_SCALE**2 * task.record.steps if parts.model == "low-rank" else 1)

@@ -44,6 +44,7 @@ class Round(NamedTuple):
     tests: Array
     estimate: Estimate
     earlier_estimate: Estimate
+    begins_stage: bool
 
 
 @dataclass(frozen=True)

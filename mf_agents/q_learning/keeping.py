@@ -1,8 +1,8 @@
 """Which weights an agent goes on from, and which it ends with."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +14,6 @@ from mf_agents.common.learner import State
 from mf_agents.q_learning.data import Estimate
 from mf_agents.q_learning.models.base import LoopModel
 from mf_agents.q_learning.population import EstimatedPopulation
-from mf_agents.q_learning.updates.base import assign, flatten
 from mf_envs.interface import Array
 
 # Falls below the recent level, in spreads of the agents' returns.
@@ -26,6 +25,12 @@ _MOST_FAILURES = 6
 _RELAPSE, _SPACING = 10, 5  # rounds: after an undoing, and between the earlier parameters that are kept
 _CLEAR_LOSS, _FEWEST_LATE = 3.0, 3  # in the noise of one round's reward, which takes a few rounds to measure
 _LARGEST_PARAMETER = 1e8
+_STAGE = 0.7  # of the budget so far, at which a stage that ends here began
+
+
+def stages_left(progress: float) -> int:
+    """Weights are averaged within a stage, and the last stage is the last 30% of the budget."""
+    return int(math.log(progress + 1e-12, _STAGE))
 
 
 @dataclass
@@ -116,13 +121,14 @@ class Peak:
 class Keeper:
     """An agent ends with its best validated weights, or a planner's peak if that was lost, or else their late mean.
 
-    Only an update that can `slow_down` is undone, held and averaged. The paper's, and a user's, have their own rules.
+    Only an update that can `slow_down` is undone and averaged. The paper's, and a user's, have their own rules.
     """
 
     def __init__(self, model: LoopModel, population: EstimatedPopulation, slow_down: Callable[[], None] | None) -> None:
         self._model, self._population, self._slow_down, record = model, population, slow_down, model.task.record
         self.safeguard, self.peak = Safeguard(bool(slow_down), record.temperature * record.horizon / 4), Peak()
-        self._count, self._mean = 0, torch.zeros(1, dtype=torch.float64)
+        self._stage, self._count = -1, 0
+        self._mean: State = {}
         self._best: State = {}
 
     def weights(self) -> State:
@@ -134,30 +140,24 @@ class Keeper:
         self._model.load_state_dict({name: torch.as_tensor(value) for name, value in state["model"].items()})
         self._population.flow = Estimate(*state["flow"])
 
-    def _is_averaging(self, progress: float) -> bool:
-        return bool(self._slow_down) and progress >= self._model.settles_from
-
-    def judge(self, returns: Array, progress: float) -> None:
-        """Keep the weights that have just played, if they played well."""
+    def judge(self, returns: Array, progress: float) -> bool:
+        """Keep the weights that have just played, if they played well. Say whether a new stage begins."""
         if not progress:  # a new budget may be spent on other parameters, with other rewards
-            self.peak = Peak()
+            self.peak, self._stage = Peak(), -1
         if not self.safeguard.accepts(returns, played := self.weights()):
             raise DivergenceError("the reward fell far")
-        self._count = self._count + 1 if self._is_averaging(progress) else 0
-        if self._count:
-            before = self._mean if self._count > 1 else 0
-            self._mean = before + (flatten(self._model) - before) / self._count
+        before, self._stage = self._stage, stages_left(progress)
+        self._count = self._count + 1 if self._stage == before and self._slow_down and self._model.is_averaged else 0
+        self._mean = {
+            name: torch.as_tensor(self._mean[name]).lerp(tensor, 1 / self._count) if self._count > 1 else tensor
+            for name, tensor in played["model"].items()
+            if self._count
+        }
         if self._slow_down and self._model.sees_its_objective:
-            self.peak.add(float(returns.mean()), played, self._is_averaging(progress))
+            self.peak.add(float(returns.mean()), played, not self._stage)
+        return self._stage != before
 
-    @contextlib.contextmanager
-    def updating(self, progress: float) -> Iterator[None]:
-        """While only the last layers learn, the mean of several sets of weights gives the mean of their outputs."""
-        held = self._model.hidden_parameters() if self._is_averaging(progress) else []
-        with contextlib.ExitStack() as stack:
-            for parameter in held:
-                stack.callback(parameter.requires_grad_(False).requires_grad_, True)
-            yield
+    def check_update(self) -> None:
         if not all(parameter.abs().max() < _LARGEST_PARAMETER for parameter in self._model.parameters()):
             raise DivergenceError("the parameters blew up")
         self.safeguard.succeeded()
@@ -177,7 +177,7 @@ class Keeper:
 
     def finish(self) -> None:
         if self._count:
-            assign(self._model, self._mean)
+            self.restore(self.weights() | {"model": self._mean})
         if self._best:
             self.restore(self._best)
         elif self.peak.is_lost():
@@ -186,13 +186,10 @@ class Keeper:
 
     def state_dict(self) -> State:
         kept = {"safeguard": dict(vars(self.safeguard)), "peak": dict(vars(self.peak)), "best": self._best}
-        return self.weights() | kept | {"average": {"count": self._count, "mean": self._mean}}
+        return self.weights() | kept | {"average": {"stage": self._stage, "count": self._count, "mean": self._mean}}
 
     def load_state_dict(self, state: State) -> None:
         self.restore(state)
         self.safeguard, self.peak = dataclasses.replace(self.safeguard, **state["safeguard"]), Peak(**state["peak"])
-        self._count, self._mean, self._best = (
-            state["average"]["count"],
-            torch.as_tensor(state["average"]["mean"]),
-            state["best"],
-        )
+        self._stage, self._count, self._mean = (state["average"][name] for name in ("stage", "count", "mean"))
+        self._best = state["best"]

@@ -10,7 +10,7 @@ import torch
 from mf_agents.common.diagnostics import Course, Diagnostics, diagnose
 from mf_agents.common.errors import DivergenceError
 from mf_agents.common.learner import State
-from mf_agents.q_learning.data import Estimate
+from mf_agents.q_learning.data import Episodes, Estimate
 from mf_agents.q_learning.distributions import Distribution
 from mf_agents.q_learning.loop import QLoop
 from mf_agents.q_learning.models.base import Actor
@@ -18,7 +18,7 @@ from mf_agents.q_learning.rollout import Rollout
 from mf_agents.q_learning.settings import QSettings
 from mf_envs.interface import Array, spawn_rng
 
-_PERTURB_EVERY = 4  # rounds
+_START_SHARE = 0.2  # of the budget: the most that the choice of the first policy may take
 
 
 class QLearner:
@@ -39,8 +39,9 @@ class QLearner:
 
     def explore(self, spare: int) -> int:
         rollout, model, rng = self.perturbed or self._rollout, self.model, self.loop.rng
-        is_due = model.perturbs and (self._round + 1) % _PERTURB_EVERY == 0 and model.wants_perturbations()
-        if not is_due or rollout.transitions > spare:
+        if not self._round:
+            return self._choose_start(int(_START_SHARE * spare) // self._rollout.transitions)
+        if not (model.perturbs and model.wants_perturbations()) or rollout.transitions > spare:
             return 0
         if self.perturbed:  # its noise follows from the agent's, so that a resumed run meets the same
             rollout.first_states(int(rng.integers(2**31)))
@@ -49,6 +50,21 @@ class QLearner:
             episodes = rollout.play(model.perturbed_actor(rollout.policies, rollout.agents, rng), rng)
             model.learn_from_perturbed(episodes, rng)
         return rollout.transitions
+
+    def _choose_start(self, most_rounds: int) -> int:
+        rollout, rng, played = self._rollout, self.loop.rng, 0
+
+        def play() -> Episodes | None:
+            nonlocal played
+            if played < most_rounds:
+                played += 1
+                rollout.first_states(int(rng.integers(2**31)))
+                with contextlib.suppress(DivergenceError), np.errstate(all="ignore"):
+                    return rollout.play(self.model.actor(self.loop.population.flow, None), rng)
+            return None
+
+        self.model.choose_start(play)
+        return played * rollout.transitions
 
     def learn_round(self, progress: float) -> dict[str, float]:
         self._round, self._actor, metrics = self._round + 1, None, {"reward": math.nan, "residual": math.nan}

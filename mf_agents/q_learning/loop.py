@@ -41,16 +41,16 @@ class QLoop:
 
         # 3. Estimate the population mu under each test policy, from those agents' own paths.
         estimate = self.population.update(episodes.states, actions, self.rng)
-        self.keeper.judge(returns, progress)
+        begins_stage = self.keeper.judge(returns, progress)
 
         # 4. Form the increments G = exp(-beta dt) J' - J + (r - q) dt, which are a martingale's at the solution.
         points = make_points(episodes.states, actions, estimate, record.dt)
         terminal = None if model.knows_terminal_reward else torch.as_tensor(episodes.terminal_rewards)
         batch = Batch(record, points, torch.as_tensor(episodes.reward_rates), terminal, index, progress)
-        batch = model.prepare(batch, Round(episodes, tests, estimate, earlier))
+        batch = model.prepare(batch, Round(episodes, tests, estimate, earlier, begins_stage))
 
         # 5. Move the parameters, so that G becomes orthogonal to the gradients of J and q.
-        with self.keeper.updating(progress):
-            increments = self.update.step(model, batch)
+        increments = self.update.step(model, batch)
+        self.keeper.check_update()
         means = increments.detach().reshape(record.steps, -1).mean(dim=1) / record.dt
         metrics["residual"] = means.square().mean().sqrt().item()

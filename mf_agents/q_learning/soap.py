@@ -38,7 +38,7 @@ class Soap:
         self._steps += 1
         size = rate * math.sqrt(1 - _MEMORY**self._steps) / (1 - self._momentum**self._steps)
         for layer, kept in zip(self._layers, self._kept, strict=True):
-            if all(part.grad is None for part in layer):
+            if all(part.grad is None or not part.numel() for part in layer):
                 continue
             columns = [_as_matrix(torch.zeros_like(part) if part.grad is None else part.grad) for part in layer]
             change = self._direction(torch.cat(columns, dim=1), kept)
@@ -76,7 +76,8 @@ class Soap:
 
     def load_state_dict(self, state: State) -> None:
         self._steps = state["steps"]
-        self._kept = [{name: torch.tensor(array) for name, array in layer.items()} for layer in state["layers"]]
+        layers = state["layers"] or [{}] * len(self._layers)
+        self._kept = [{name: torch.tensor(array) for name, array in layer.items()} for layer in layers]
 
 
 def _as_matrix(tensor: Tensor) -> Tensor:

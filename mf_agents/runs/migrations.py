@@ -118,8 +118,7 @@ def _networks_to_format_3(state: State) -> None:
         guard["good"] = {"model": learner["model"] | {"gibbs.confined": True}, "flow": learner["flow"]}
         guard |= {"level": 1e12, "spread": max((abs(row["reward"]) for row in state["history"][-1:]), default=1)}
         region = {"limit": 0.5, "caution": 0.1 if config["objective"] == "mfc" else 2.0}
-        layers: list[State] = [{} for _ in range(8 + (len(task["action_low"]) > 1))]
-        learner["update"] = {"steps": 0, "layers": layers, "trust_region": region, "last_move": None}
+        learner["update"] = _NO_MOMENTS | {"trust_region": region}
     limits = np.array([task["action_low"], task["action_high"]], np.float32)[..., None]
     for kept in filter(
         None, (learner, learner["best"], guard["good"], *guard["earlier"], learner["peak"]["parameters"])
@@ -141,6 +140,65 @@ def _renamed(weights: dict[str, Array]) -> dict[str, Any]:
         for name, array in weights.items()
         if ".circles." not in name
     }
+
+
+def _to_format_4(state: State) -> State:
+    """Format 4's default networks have more inputs and outputs, and its average holds whole sets of weights."""
+    config, learner = state["config"], state["learner"]
+    if config["algo"] != "q":
+        return state
+    count, flat, guard = learner["average"]["count"], learner["average"]["mean"], learner["safeguard"]
+    mean = {"model": _with_parameters(learner["model"], flat) if count else {}, "flow": learner["flow"]}
+    if config["model"] == "neural":
+        kept = learner, mean, learner["best"], guard["good"], *guard["earlier"], learner["peak"]["parameters"]
+        for each in kept:
+            if each.get("model"):
+                each["model"] = _networks_to_format_4(each["model"], each["flow"][0][:, 0])
+        if config["update"] != CUSTOM:  # its moments have the old networks' shapes
+            learner["update"] = learner["update"] | _NO_MOMENTS if "layers" in learner["update"] else {}
+        if model := learner["memory"].get("dynamics_model"):
+            _dynamics_to_format_4(model, state["task"]["state_dim"])
+    learner["average"] = {"stage": 0 if count else -1, "count": count, "mean": mean["model"]}
+    return state
+
+
+_NO_MOMENTS = {"steps": 0, "layers": [], "last_move": None}
+
+
+def _with_parameters(weights: dict[str, Array], flat: Array) -> dict[str, Array]:
+    layers = [f"{layer}.{part}" for layer in ("first", "second", "last", "direct") for part in ("weight", "bias")]
+    names = [*(f"critic.network.{x}" for x in layers), "gibbs.shear", *(f"gibbs.network.{x}" for x in layers)]
+    sizes = {name: weights[name].size for name in names if name in weights}
+    parts = zip(sizes, np.split(flat.astype(np.float32), np.cumsum(list(sizes.values()))[:-1]), strict=True)
+    return weights | {name: part.reshape(weights[name].shape) for name, part in parts}
+
+
+def _with_inputs(weights: dict[str, Array], network: str, count: int, dim: int) -> dict[str, Array]:
+    """They have no weight, and come before a circle's waves."""
+    names = f"{network}.first.weight", f"{network}.direct.weight"
+    return weights | {name: np.insert(weights[name], [-2 * dim] * count, 0, axis=1) for name in names}
+
+
+def _networks_to_format_4(weights: dict[str, Array], flow: Array) -> dict[str, Array]:
+    dim = flow.shape[-1]
+    weights = _with_inputs(_with_inputs(weights, "critic.network", dim, dim), "gibbs.network", dim, dim)
+    for name in (f"critic.network.{layer}.{part}" for layer in ("last", "direct") for part in ("weight", "bias")):
+        weights[name] = np.concatenate([weights[name], np.zeros((dim, *weights[name].shape[1:]), np.float32)])
+    spreads = np.hypot(flow.std(axis=1), 0.1 * weights["inputs.normalised.scale"])
+    levels = np.zeros(len(flow), np.float32)
+    return weights | {"inputs.means": flow.mean(axis=1), "inputs.spreads": spreads, "critic.levels": levels}
+
+
+def _dynamics_to_format_4(model: State, dim: int) -> None:
+    for name, waves in (("rewards", 8), ("terminal", 8), ("moves", 0)):
+        weights = model["modules"] = _with_inputs(model["modules"], f"{name}.network.head", 2 * waves, dim)
+        numbers = np.arange(waves)
+        weights[f"{name}.network.frequencies"] = np.eye(dim)[numbers % dim] * (numbers[:, None] + 1) / 4
+        model[name]["optimiser"] = _NO_MOMENTS
+        if waves:  # its linear model gains the squares, of which it has no sums
+            inputs = len(old := weights[f"{name}.linear.weights"]) - 1
+            weights[f"{name}.linear.weights"] = np.pad(old, ((0, inputs), (0, 0)))
+            weights[f"{name}.linear.sums"] = np.zeros((1 + 2 * inputs, 2 + 2 * inputs))
 
 
 def _baselines_unit(task: State, settings: dict[str, Any]) -> Array:
@@ -180,7 +238,7 @@ _RESCALED = (
     "This run learnt through a wrapper with other bounds on its actions, of which it holds no record. It is taken to "
     "be RescaleAction. If it was not, pass the wrapped environment: load(path, env=env)."
 )
-_STEPS: tuple[Callable[[State], State], ...] = (_to_format_2, _to_format_3)
+_STEPS: tuple[Callable[[State], State], ...] = (_to_format_2, _to_format_3, _to_format_4)
 FORMAT = 1 + len(_STEPS)
 
 

@@ -104,7 +104,7 @@ def test_a_planner_that_slides_away_returns_to_its_best_policy_and_says_so(monke
     def step(self, model, batch, real=MinibatchAdam.step):
         if batch.progress < 0.3:
             return real(self, model, batch)
-        model.gibbs.network.last.bias.data[:3] += 0.05  # too little for any one round to be undone
+        model.gibbs.network.last.bias.data[:3] += 0.04  # too little for any one round to be undone
         return torch.zeros(batch.reward_rates.shape)
 
     monkeypatch.setattr(MinibatchAdam, "step", step)

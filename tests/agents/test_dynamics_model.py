@@ -144,7 +144,12 @@ def test_a_move_between_two_values_is_valued_at_those_alone():
 
     states = torch.stack([torch.linspace(-1, 1, 100), torch.arange(100) % 2], dim=-1)
     derivatives = value_derivatives(
-        value, [mf_envs.Real("x"), mf_envs.Finite("z", [0, 1])], states, torch.zeros(100, 2), torch.tensor([0.2, 0.2])
+        value,
+        [mf_envs.Real("x"), mf_envs.Finite("z", [0, 1])],
+        states,
+        torch.zeros(100, 2),
+        torch.tensor([0.2, 0.2]),
+        None,
     )
     expected = np.stack(np.broadcast_arrays(6 * states[:, 0].numpy(), 5, 3, 0), axis=-1)
     assert derivatives.numpy() == pytest.approx(expected, abs=1e-3)

@@ -25,7 +25,7 @@ class LoopModel(nn.Module):
     knows_terminal_reward = False
     perturbs = False
     sees_its_objective = False  # a round's mean reward is what it maximises
-    settles_from = math.inf  # the share of the budget from which its weights are averaged
+    is_averaged = False
 
     def __init__(self, task: EnvSpaces) -> None:
         super().__init__()
@@ -66,6 +66,9 @@ class LoopModel(nn.Module):
         own, actions, *others = (torch.as_tensor(array, dtype=dtype) for array in arrays)
         return Points(steps, steps.to(dtype) * self.task.record.dt, own, actions, others[0], others[1])
 
+    def choose_start(self, play: Callable[[], Episodes | None]) -> None:
+        """Before the first round. `play` plays the present policy, and gives None if that ran away or cost too much."""
+
     def wants_perturbations(self) -> bool:
         """Whether they are worth their share of the budget now, if it `perturbs`."""
         return True
@@ -80,10 +83,6 @@ class LoopModel(nn.Module):
     def prepare(self, batch: Batch, played: Round) -> Batch:
         """A last look at the round before the update."""
         return batch
-
-    def hidden_parameters(self) -> list[Tensor]:
-        """Those that are held while the weights are averaged."""
-        return []
 
     def findings(self) -> Findings | None:
         """What held-out data say of the model, if it tests itself."""

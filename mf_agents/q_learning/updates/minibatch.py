@@ -6,6 +6,7 @@ against the GAE(lambda) advantages of G. So one pass regresses the change of J, 
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import huber_loss
@@ -13,6 +14,7 @@ from torch.nn.functional import huber_loss
 from mf_agents.common.learner import State
 from mf_agents.q_learning.data import Model, Points
 from mf_agents.q_learning.martingale import Batch, forward_sums
+from mf_agents.q_learning.settings import QSettings
 from mf_agents.q_learning.soap import Soap
 from mf_agents.q_learning.updates.base import assign, dtype_of, flatten
 from mf_agents.q_learning.updates.trust_region import TrustRegion
@@ -24,17 +26,23 @@ _WARM_UP_ROUNDS, _WARM_UP_SHARE = 40, 0.25
 # Until J has its shape the policy learns mostly noise, so J gets extra passes in the first rounds.
 _HEAD_START_ROUNDS, _HEAD_START_PASSES = 8, 3
 _FEWEST_MINIBATCHES = 6
+_COMPARED = 4  # agents at one step
+_POOLED = 0.1  # a step's errors of J count by their own size, with this share of all the steps'
+_REMOTE = 8.0  # in the population's variance. A weight that falls sooner leaves its tails unlearnt
 _MOST_SPREAD = 10.0  # a step where more is at stake than at most may move up to this many times as far
 _OUTLIER = 20.0  # mean absolute deviations; a tighter limit would hide the risk of jumps
 
 
 class MinibatchAdam:
-    def __init__(
-        self, model: Model, learning_rate: float, trace_decay: float, largest_change: float, minibatch: int, seed: int
-    ) -> None:
-        self._learning_rate, self._trace_decay = learning_rate, trace_decay
-        self._minibatch, self._seed = minibatch, seed
-        self._optimiser, self._region = Soap(model.parameters()), TrustRegion(largest_change)
+    """With `relative`, J is fitted only as it differs between the agents at a step, which is all that q needs.
+
+    The differences between steps can be far larger, and would drown those.
+    """
+
+    def __init__(self, model: Model, settings: QSettings, relative: bool, seed: int) -> None:
+        self._learning_rate, self._trace_decay = settings.learning_rate, settings.trace_decay
+        self._minibatch, self._relative, self._seed = settings.minibatch, relative, seed
+        self._optimiser, self._region = Soap(model.parameters()), TrustRegion(settings.largest_change)
         self._last_move: Tensor | None = None
 
     def step(self, model: Model, batch: Batch) -> Tensor:
@@ -46,26 +54,34 @@ class MinibatchAdam:
         decay = 1 - (1 - self._trace_decay) * min(1, warmth)
         advantages = forward_sums(increments, decay * record.discount)
         remoteness = _remoteness(batch.points.states[:-1].to(dtype))
-        units = (remoteness * (advantages.abs().mean() + 1e-12)).ravel()
-        targets, old = (values + advantages).ravel(), q_values.ravel()
-        advantages = (advantages - advantages.mean(dim=(1, 2), keepdim=True)) / remoteness
-        largest = self._region.limit(batch.progress) * math.sqrt(batch.points.actions.shape[-1])
+        centred = advantages - advantages.mean(dim=(1, 2), keepdim=True)
+        errors = centred if self._relative else advantages
+        units = errors.abs().mean(dim=(1, 2), keepdim=True)
+        units = (remoteness * (units.lerp(units.mean(), _POOLED) + 1e-12)).ravel()
+        targets, old, advantages = (values + errors).ravel(), q_values.ravel(), centred / remoteness
+        largest = self._region.limit(batch.progress, batch.round) * math.sqrt(batch.points.actions.shape[-1])
         wanted = _bounded(advantages / (record.dt * record.temperature), largest).ravel()
 
         points = batch.points.to(dtype).map(lambda x: x[:-1].expand(*advantages.shape, *x.shape[3:]).flatten(0, 2))
-        order = torch.as_tensor(spawn_rng(self._seed, f"minibatches {batch.round}").permutation(len(old)))
+        rng, agents = spawn_rng(self._seed, f"minibatches {batch.round}"), advantages[0].numel()
+        size = min(_COMPARED, agents) if self._relative else 1
+        order = rng.permuted(np.arange(len(old)).reshape(-1, agents), axis=1)[:, agents % size :]
+        groups = torch.as_tensor(rng.permutation(order.reshape(-1, size)))
         if self._last_move is not None:
-            rows = order[:_CHUNK]
+            rows = groups.ravel()[:_CHUNK]
             last_change = old[rows] - _q_with(model, start - self._last_move, _pick(points, rows))
             self._region.follow(_slope(wanted[rows], last_change / record.temperature))
 
         def value_loss(some: Points, rows: Tensor) -> Tensor:
-            misses = (model.value(some) - targets[rows]) / units[rows]
+            misses, own = (model.value(some) - targets[rows]).view(-1, size), units[rows].view(-1, size)
+            if self._relative:
+                misses = misses - (misses * (-2 * own.log()).softmax(dim=1)).sum(dim=1, keepdim=True)
+            misses = misses / own
             return huber_loss(misses, torch.zeros_like(misses), delta=10.0)
 
         rate = self._learning_rate * self._region.rate(batch.progress)
-        count = min(max(round(len(order) / self._minibatch), _FEWEST_MINIBATCHES), len(order))
-        minibatches = order.tensor_split(count)
+        count = min(max(round(len(old) / self._minibatch), _FEWEST_MINIBATCHES), len(groups))
+        minibatches = [part.ravel() for part in groups.tensor_split(count)]
         for rows in minibatches:
             some = _pick(points, rows)
             change = (model.q(some) - old[rows]) / record.temperature
@@ -123,7 +139,7 @@ def _remoteness(states: Tensor) -> Tensor:
     """
     deviations = states - states.mean(dim=(1, 2), keepdim=True)
     squares = torch.einsum("...i,...i->...", deviations, deviations)
-    return (squares / (2 * squares.mean(dim=(1, 2), keepdim=True) + 1e-30)).clamp(min=1)
+    return (squares / (_REMOTE * squares.mean(dim=(1, 2), keepdim=True) + 1e-30)).clamp(min=1)
 
 
 def _bounded(changes: Tensor, largest: float) -> Tensor:

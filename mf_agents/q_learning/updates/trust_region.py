@@ -10,8 +10,9 @@ import numpy as np
 
 from mf_agents.common.learner import State
 
-# Its ceiling starts low, while J is still wrong, is `largest` at these shares of the budget, and ends low.
-_SHARES, _FIRST, _LAST = (0.1, 0.3, 0.55, 0.85, 1), 0.5, 0.25
+# Long steps on a J that is still wrong can end in a local optimum. So the limit's ceiling rises from its first value
+# between these rounds, or sooner on a small budget.
+_FIRST, _RISING, _FEW_ROUNDS = 0.5, (20, 60), 200
 _FLOOR = 0.2
 _RESPONSE, _STEADY = 0.15, 0.1
 _RECOVERY = 1.05  # of the caution in each round, after it was halved
@@ -19,12 +20,13 @@ _RECOVERY = 1.05  # of the caution in each round, after it was halved
 
 class TrustRegion:
     def __init__(self, largest: float) -> None:
-        self._ceilings = np.minimum([_FIRST, np.inf, np.inf, _FIRST, _LAST], largest)
+        self._ceilings = min(_FIRST, largest), largest
         self._limit = _FIRST
         self.caution = 1.0  # a factor on the limit and on the learning rate
 
-    def limit(self, progress: float) -> float:
-        self._limit = min(max(self._limit, _FLOOR), float(np.interp(progress, _SHARES, self._ceilings)))
+    def limit(self, progress: float, index: int) -> float:
+        ceiling = np.interp(max(index, _FEW_ROUNDS * progress), _RISING, self._ceilings)
+        self._limit = min(max(self._limit, _FLOOR), float(ceiling))
         return self._limit * self.caution
 
     def rate(self, progress: float) -> float:

@@ -14,7 +14,7 @@ from mf_agents.q_learning.models.neural.predictor import Predictor
 from mf_agents.q_learning.models.neural.regression import LinearFit
 
 _NOISELESS = 0.02  # a smaller share of a move's variance may well be the model's own error
-_LEARNING_RATE, _FULL_ROUND = 0.004, 10_000
+_LEARNING_RATE, _FULL_ROUND = 0.01, 10_000
 _STEPS, _STEPS_AT = (24, 8, 4, 3), (6, 12, 50, 100)  # in each round, after so many rounds
 _TRIAL_ROUNDS, _IDLE_PERIOD = 20, 4
 _FAR_OUT = 1e3  # in the scales of the rounds
@@ -81,7 +81,7 @@ class DynamicsModel:
         # Once it has the problem's shape, it need only follow the policy.
         steps = float(np.interp(self.rounds, _STEPS_AT, _STEPS))
         counts = {self.rewards: steps, self.terminal: steps / 2, self.moves: steps}
-        if not self._uses_rewards:  # the moves are noisy, and can use the time that the others leave
+        if self.moves.is_used:  # they are noisy, and take longest
             counts[self.moves] = max(steps, _STEPS[1])
         for predictor in filter(self._is_awake, counts):
             predictor.fit(math.ceil(counts[predictor] * min(1, transitions / _FULL_ROUND) ** 0.5), rate, rng)

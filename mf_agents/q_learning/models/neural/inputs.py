@@ -9,21 +9,40 @@ from mf_agents.common.learner import EnvSpaces
 from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
 from mf_envs.definition.coordinates import Periodic
 
+_RATE, _LEAST_SPREAD, _REACH = 0.1, 0.1, 4.0
+
 
 class Inputs(nn.Module):
+    """`means` and `spreads` are the population's at each step, over the recent rounds."""
+
     clock: Tensor
+    means: Tensor
+    spreads: Tensor
 
     def __init__(self, task: EnvSpaces) -> None:
         super().__init__()
         steps, dim = task.record.steps, task.state_dim
         self.register_buffer("clock", _clock(steps), persistent=False)
         self.normalised, self.circles = RunningNormalisation(torch.zeros(dim), torch.ones(dim)), Circles(task)
-        self.dim, self.size = dim, 3 * dim + self.clock.shape[1]
+        self.register_buffer("means", torch.zeros(steps + 1, dim))
+        self.register_buffer("spreads", torch.ones(steps + 1, dim))
+        self.dim, self.size = dim, 4 * dim + self.clock.shape[1]
 
     def forward(self, steps: Tensor, states: Tensor, coordinates: Tensor) -> Tensor:
         """`coordinates` are the caller's own view of the states. The last `2 d` columns are zero without a circle."""
         clock = self.clock[steps].expand(*coordinates.shape[:-1], -1)
-        return torch.cat([coordinates, clock, self.circles.waves(states)], dim=-1)
+        # A population that starts at one point is decided while it is still far narrower than its later self.
+        local = (self.deviations(steps, states) / self.spreads[steps]).clamp(-_REACH, _REACH)
+        return torch.cat([coordinates, clock, local, self.circles.waves(states)], dim=-1)
+
+    def deviations(self, steps: Tensor, states: Tensor) -> Tensor:
+        """From the step's mean. A circle has none."""
+        return (states - self.means[steps]) * self.circles.is_line
+
+    def follow(self, states: Tensor, first: bool) -> None:
+        columns, rate = states.flatten(1, 2).mT.contiguous(), 1.0 if first else _RATE
+        self.means.lerp_(columns.mean(dim=-1), rate)
+        self.spreads.lerp_(columns.std(dim=-1, correction=0).hypot(_LEAST_SPREAD * self.normalised.scale), rate)
 
 
 def _clock(steps: int) -> Tensor:
@@ -43,7 +62,7 @@ class Circles:
         for axis, each in enumerate(task.record.state_coordinates):
             if isinstance(each, Periodic):
                 self._lows[axis], self.periods[axis] = each.low, each.high - each.low
-        self._any = bool(self.periods.any())
+        self._any, self.is_line = bool(self.periods.any()), self.periods == 0
 
     def waves(self, states: Tensor) -> Tensor:
         """`[..., 2 d]`: sines and cosines, with zeros for any other coordinate."""

@@ -1,6 +1,7 @@
 """The default networks, for any state and action dimension. All their scales come from the data."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,23 +11,25 @@ from torch import Tensor
 from mf_agents.common.diagnostics import Findings
 from mf_agents.common.learner import EnvSpaces, State
 from mf_agents.q_learning.data import Episodes, Estimate, Points, Round
+from mf_agents.q_learning.keeping import stages_left
 from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import Actor, LoopModel
-from mf_agents.q_learning.models.neural import corrections
+from mf_agents.q_learning.models.neural import corrections, first_policy
 from mf_agents.q_learning.models.neural.dynamics_model import DynamicsModel
 from mf_agents.q_learning.models.neural.gain import GainLeft
 from mf_agents.q_learning.models.neural.groups import GroupedPaths
 from mf_agents.q_learning.models.neural.inputs import Inputs
 from mf_agents.q_learning.models.neural.mixture import Mixture
-from mf_agents.q_learning.models.neural.network import change_with_squares
 from mf_agents.q_learning.models.neural.perturbations import Perturbations, Perturbed
 from mf_agents.q_learning.models.neural.policy import PolicyNetwork
 from mf_agents.q_learning.models.neural.value import ValueNetwork, features_around
 from mf_agents.q_learning.models.neural.value_derivatives import value_derivatives
+from mf_envs.definition.coordinates import Finite
 from mf_envs.interface import Array, Objective, spawn_rng
 
 _CHUNK = 4096
 _PERTURBED_ROUNDS = 60
+_PERTURB_EVERY = 4  # rounds
 _RAMP_ROUNDS = 15  # over which the planner's term comes in, while the dynamics model is still rough
 
 
@@ -37,7 +40,7 @@ class NeuralModel(LoopModel):
     each agent's reward gains its externality, so that the same conditions give the essential q.
     """
 
-    settles_from = 0.7
+    is_averaged = True
 
     def __init__(
         self, task: EnvSpaces, objective: Objective, width: int, control_variate: bool, generator: torch.Generator
@@ -74,15 +77,21 @@ class NeuralModel(LoopModel):
     def own_value(self, step: int, states: Array, flow: Estimate) -> Tensor:
         steps, own = torch.tensor(step), torch.as_tensor(states, dtype=torch.float32)
         if self.critic.own.sums.any():
-            return self.critic.own(self.critic.features(self.inputs, steps, own))[..., 0]
+            return self.critic.own_value(self.inputs, steps, own)
         if self._planner:
             raise ValueError("This planner has no estimate of an agent's own value yet. Let it learn: agent.learn().")
         among = GroupedPaths(own[None], torch.as_tensor(flow.states[None, step]))
         return self.critic(self.inputs, steps, own, features_around(self.inputs, among, own[None])[0])
 
+    def choose_start(self, play: Callable[[], Episodes | None]) -> None:
+        first_policy.narrow(self.gibbs.normalised, self.task, play)
+
     def wants_perturbations(self) -> bool:
+        rounds = self.dynamics_model.rounds + 1
+        if self.dynamics_model.moves.is_used:  # moves are noisy, so a network needs many of them
+            return rounds % (_PERTURB_EVERY // 2) == 0
         # A game uses the dynamics model for the control variate alone, so it needs none if the moves are linear.
-        return self._planner or self.dynamics_model.rounds < _PERTURBED_ROUNDS or self.dynamics_model.moves.is_used
+        return rounds % _PERTURB_EVERY == 0 and (self._planner or rounds <= _PERTURBED_ROUNDS)
 
     def perturbed_actor(self, cohorts: int, agents: int, rng: np.random.Generator) -> Any:
         perturbations, scale = Perturbations(self.task, cohorts, agents, rng), self.gibbs.normalised.scale.numpy()
@@ -100,43 +109,30 @@ class NeuralModel(LoopModel):
             self.dynamics_model.observe(episodes, None, "perturbed", rng)
 
     def prepare(self, batch: Batch, played: Round) -> Batch:
-        settling = batch.progress >= self.settles_from
-        if not settling:  # weights are averaged from there on, so their units must hold still
-            self._follow_data(batch)
+        self._follow_data(batch, played.begins_stage)
+        if played.begins_stage:
             self._gain_left.clear()
         met, present = self._learn_step(batch, played)
         features = features_around(self.inputs, present, batch.points.states)
         points = dataclasses.replace(batch.points, extras={"features": features})
         batch = self._corrected(dataclasses.replace(batch, points=points), met, present)
-        if settling:
+        if not stages_left(batch.progress):
             self._weigh_gain_left(batch, torch.as_tensor(played.episodes.log_probs))
         return batch
 
-    def hidden_parameters(self) -> list[Tensor]:
-        return self.gibbs.network.hidden_parameters()
+    def _follow_data(self, batch: Batch, may_move: bool) -> None:
+        """Move the normalisations to the data, and change the networks so that J and the policy stay as they are.
 
-    def _follow_data(self, batch: Batch) -> None:
-        """Move the normalisations to the data, and change the networks so that J and the policy stay as they are."""
-        first, states = batch.round == 1, batch.points.states
-        if (change := self.inputs.normalised.follow(states, first)) and not first:
-            stretch, shift = change
-            self.critic.network.change_inputs(*change_with_squares(stretch, shift))
-            self.gibbs.network.change_inputs(stretch.diag(), shift)
-        self.critic.follow(batch.returns(batch.reward_rates), first)
-        self.gibbs.follow(batch.points.actions[:-1], first)
-
-    def _fit_own_value(self, batch: Batch, log_probs: Tensor, terminal: Tensor) -> None:
-        """A regression of returns on the critic's features, over the rounds whose weights are averaged.
-
-        The critic itself holds a planner's externality. Steps of one episode share their noise, so a few serve.
+        Weights are averaged over a stage, so within one their units hold still.
         """
-        returns = batch.returns(batch.reward_rates - batch.record.temperature * log_probs)
-        returns[-1], rng = terminal, spawn_rng(self._seed, f"own value {batch.round}")
-        rows = torch.as_tensor(rng.choice(returns.numel(), min(_CHUNK, returns.numel()), replace=False))
-        steps, states = rows // returns[0].numel(), batch.points.states.flatten(0, 2)[rows]
-        self.critic.own.memory = 1.0 if batch.progress >= self.settles_from else 0.8
-        features = self.critic.features(self.inputs, steps, states)
-        self.critic.own.add(features, returns.reshape(-1, 1)[rows], torch.ones(len(rows), 1))
+        first, states = batch.round == 1, batch.points.states
+        if (change := self.inputs.normalised.follow(states, first, may_move)) and not first:
+            stretch, shift = change
+            self.critic.change_states(stretch, shift)
+            self.gibbs.network.change_inputs(stretch.diag(), shift)
+        self.inputs.follow(states, first)
+        self.critic.follow(batch.returns(batch.reward_rates), first, may_move)
+        self.gibbs.follow(batch.points.actions[:-1], first, may_move)
 
     def _learn_step(self, batch: Batch, played: Round) -> tuple[GroupedPaths, GroupedPaths]:
         """Train the dynamics model. Return the agents among the population that they met, and among the present one."""
@@ -144,7 +140,11 @@ class NeuralModel(LoopModel):
         estimate = played.earlier_estimate if self._lone else played.estimate
         others = None if estimate.is_cohort else torch.as_tensor(np.concatenate(estimate[:2], axis=-1))
         terminal = self.dynamics_model.observe(played.episodes, others, "rounds", rng)
-        self._fit_own_value(batch, torch.as_tensor(played.episodes.log_probs), terminal)
+        returns = batch.returns(
+            batch.reward_rates - batch.record.temperature * torch.as_tensor(played.episodes.log_probs)
+        )
+        returns[-1] = terminal
+        self.critic.fit_own_value(self.inputs, batch.points.states, returns, rng)
         self.dynamics_model.fit(batch.progress, batch.reward_rates.numel(), rng)
         met = GroupedPaths(self.dynamics_model.paths(played.episodes), others)
         lags = self._lone and played.episodes.terminal_rewards.size > 1
@@ -166,14 +166,17 @@ class NeuralModel(LoopModel):
         """What each move is worth as a reward rate, along the coordinates for which a correction asks."""
         record, model, states = batch.record, self.dynamics_model, batch.points.states[:-1]
         steps = batch.points.steps[1:].clamp(max=record.steps - 1)  # J is not fitted at the horizon
-        length = max(1, _CHUNK // states[0, ..., 0].numel())
+        length, trend = max(1, _CHUNK // states[0, ..., 0].numel()), model.trend(grouped.paths[:-1])
+        # J is known only near the population, which may move by more than its own width in a step.
+        shift = trend.mean(dim=(1, 2), keepdim=True)
+        shift[..., [isinstance(each, Finite) for each in self.task.coordinates]] = shift[-1] = 0
 
         def ahead(moved: Tensor) -> Tensor:
             if moved is states:
                 near = batch.points.extras["features"][:-1]
             else:
-                moved = self.inputs.circles.wrapped(moved)
                 near = features_around(self.inputs, grouped, moved)
+            moved = self.inputs.circles.wrapped(moved + shift)
             pieces = zip(*(each.split(length) for each in (steps, moved, near)), strict=True)
             return torch.cat([self.critic(self.inputs, *piece) for piece in pieces]) * (record.discount / record.dt)
 
@@ -182,13 +185,9 @@ class NeuralModel(LoopModel):
             wanted = wanted | model.swayed_coordinates()
         scale = self.inputs.normalised.scale
         reaches = (3 * model.move_figures(grouped.paths)[..., len(scale) :].flatten(0, 2).mean(dim=0)).sqrt()
-        return value_derivatives(
-            ahead,
-            self.task.coordinates,
-            states,
-            model.trend(grouped.paths[:-1]),
-            reaches.clamp(0.05 * scale, scale) * wanted,
-        )
+        reaches = reaches.clamp(0.05 * scale, scale) * wanted
+        rng = spawn_rng(self._seed, f"curvature {batch.round}")
+        return value_derivatives(ahead, self.task.coordinates, states, trend - shift, reaches, rng)
 
     def _weigh_gain_left(self, batch: Batch, log_probs: Tensor) -> None:
         """The advantages are whole returns, less J, so an error of J adds only noise."""

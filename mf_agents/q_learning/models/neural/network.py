@@ -8,6 +8,8 @@ from torch.nn.functional import silu
 
 from mf_agents.q_learning.models.base import layer
 
+_SHARPNESS, _KINKS_SPREAD = 6.0, 1.3
+
 
 class Network(nn.Module):
     """Its last `dormant` inputs are zero for most problems, and start with no weight."""
@@ -21,6 +23,16 @@ class Network(nn.Module):
         for entry in (self.first, self.direct):
             entry.weight.data[:, inputs - dormant :] = 0
 
+    def sharpen(self, dim: int, generator: torch.Generator) -> None:
+        """Give half the first layer a kink somewhere among the first `dim` inputs.
+
+        With smooth units alone, what the bulk of a population learns is imposed on its tails, which may differ.
+        """
+        units = len(self.first.bias) // 2
+        slopes, places = torch.randn(2, units, dim, generator=generator)
+        self.first.weight.data[:units, :dim] = slopes = slopes * (_SHARPNESS / dim)
+        self.first.bias.data[:units] = -_KINKS_SPREAD * (slopes * places).sum(dim=1)
+
     def forward(self, inputs: Tensor) -> Tensor:
         # With few outputs, the products are faster with a column for each point.
         hidden = columns = inputs.flatten(0, -2).T
@@ -30,14 +42,11 @@ class Network(nn.Module):
         outputs = torch.addmm((last.bias + direct.bias)[:, None], direct.weight, columns).addmm_(last.weight, hidden)
         return outputs.T.unflatten(0, inputs.shape[:-1])
 
-    def features(self, inputs: Tensor, most: int) -> Tensor:
+    def features(self, inputs: Tensor, most: int) -> tuple[Tensor, Tensor]:
         """The outputs, and at most so many units of each hidden layer."""
         first = silu(self.first(inputs))
         second = silu(self.second(first))
-        return torch.cat([self.last(second) + self.direct(inputs), first[..., :most], second[..., :most]], dim=-1)
-
-    def hidden_parameters(self) -> list[Tensor]:
-        return [*self.first.parameters(), *self.second.parameters()]
+        return self.last(second) + self.direct(inputs), torch.cat([first[..., :most], second[..., :most]], dim=-1)
 
     def change_inputs(self, matrix: Tensor, shift: Tensor) -> None:
         """Keep the function as it is when the leading inputs change, with old = matrix @ new + shift."""

@@ -30,7 +30,7 @@ class RunningNormalisation(nn.Module):
         centre, distance = self.recent[0], reach * self.recent[1].exp()
         return self(values.clamp(centre - distance, centre + distance))
 
-    def follow(self, values: Tensor, force: bool) -> tuple[Tensor, Tensor] | None:
+    def follow(self, values: Tensor, force: bool, may_move: bool = True) -> tuple[Tensor, Tensor] | None:
         """If it moves, return (stretch, shift), with old coordinates = stretch * new + shift."""
         columns = values.flatten(0, -2).T.contiguous()
         centre, scale = columns.mean(dim=1), columns.std(dim=1)
@@ -39,7 +39,7 @@ class RunningNormalisation(nn.Module):
         self.recent = torch.lerp(self.recent, torch.stack([centre, scale.log()]), 1.0 if force else _RATE)
         centre, scale = self.recent[0], self.recent[1].exp()
         stretch, shift = scale / self.scale, (centre - self.centre) / self.scale
-        if not (force or stretch.log().abs().max() > 0.4 or shift.abs().max() > 0.7):
+        if not (force or (may_move and (stretch.log().abs().max() > 0.4 or shift.abs().max() > 0.7))):
             return None
         self.centre, self.scale = centre.clone(), scale
         return stretch, shift

@@ -41,6 +41,7 @@ class PolicyNetwork(nn.Module):
         self.register_buffer("room", torch.tensor(_ROOM))
         self._sizes = (dim, dim, int(dim > 1), _COMPONENTS * dim, _COMPONENTS * dim, _COMPONENTS)
         self.network = Network(inputs.size, width, sum(self._sizes), generator, dormant=2 * inputs.dim)
+        self.network.sharpen(inputs.dim, generator)
         offsets, _, logits = self.network.last.bias.data.split(self._sizes)[3:]
         offsets.view(_COMPONENTS, dim)[1:] = torch.tensor([[1.0], [-1.0]]) * (_SIDE_DISTANCE / math.sqrt(dim))
         logits[1:] = _SIDE_LOGIT
@@ -61,9 +62,9 @@ class PolicyNetwork(nn.Module):
         slopes = torch.autograd.grad(log_probs.sum(), outputs)[0]
         return slopes[: 2 * self._dim].T.reshape(*actions.shape[:-1], -1)
 
-    def follow(self, actions: Tensor, first: bool) -> None:
+    def follow(self, actions: Tensor, first: bool, may_move: bool) -> None:
         """Move the normalisation to these actions, and keep the policy as it is."""
-        if change := self.normalised.follow(actions, first):
+        if change := self.normalised.follow(actions, first, may_move):
             stretch, shift = change
             self.network.change_outputs(
                 torch.cat([1 / stretch, torch.ones_like(stretch)]),

@@ -14,16 +14,20 @@ from mf_agents.q_learning.models.neural.normalisation import RunningNormalisatio
 _FEATURES = 12
 _KERNEL_WIDTHS = (1.0, 0.45, 0.2)
 _KERNEL_GAIN, _WIDTH_GAIN = 3.0, 3.0
+_FREQUENCY = 0.75  # the lowest at first, and the distance between two
 _REACH = 8.0  # in the normalisation's scales: one wild agent must not swamp its population's features
 
 
 class PopulationNetwork(nn.Module):
     """It asks the population what a problem can: means of learnt features, and Gaussian kernels of learnt widths.
 
-    The means also enter multiplied by features of the agent's own, which makes any smooth pairwise term.
+    The means also enter multiplied by features of the agent's own, which makes any smooth pairwise term. `waves`
+    counts Fourier features of the distance between two agents, for terms that rise and fall with it.
     """
 
-    def __init__(self, circles: Circles, action_dim: int, width: int, outputs: int, generator: torch.Generator) -> None:
+    def __init__(
+        self, circles: Circles, action_dim: int, width: int, outputs: int, waves: int, generator: torch.Generator
+    ) -> None:
         super().__init__()
         self._dim = dim = len(circles.periods)
         both = dim + action_dim
@@ -34,7 +38,10 @@ class PopulationNetwork(nn.Module):
         self.features.last.weight.data.normal_(0, 0.2, generator=generator)
         self.features.direct.weight.data[:, :both].normal_(0, 0.4 / both**0.5, generator=generator)
         self.features.direct.weight.data[:both, :both] = torch.eye(both)
-        self.head = Network(inputs + 3 * self._rank + len(_KERNEL_WIDTHS), width, outputs, generator, dormant=2 * dim)
+        columns = inputs + 3 * self._rank + len(_KERNEL_WIDTHS) + 2 * waves
+        self.head = Network(columns, width, outputs, generator, dormant=2 * dim)
+        directions = nn.functional.normalize(torch.randn(waves, dim, generator=generator), dim=1)
+        self.frequencies = nn.Parameter(directions * torch.arange(1, waves + 1)[:, None] * (_FREQUENCY / _WIDTH_GAIN))
         widths = torch.tensor(_KERNEL_WIDTHS, dtype=torch.float32)[:, None].repeat(1, dim) * max(1, dim / 2) ** 0.5
         self.log_widths = nn.Parameter(widths.log() / _WIDTH_GAIN)
 
@@ -45,26 +52,33 @@ class PopulationNetwork(nn.Module):
     def summary(self, groups: Groups, weights: Tensor | None = None) -> Tensor:
         count, rank = groups.own.shape[1], self._rank
         inputs, positions = self._inputs(groups.times, groups.others)
-        shown = features = self.features(inputs)
+        shown, factors = self._features(inputs)
         if groups.among:
-            inputs, own_positions, features = inputs[:, :count], positions[:, :count], features[:, :count]
+            inputs, own_positions, own, factors = (each[:, :count] for each in (inputs, positions, shown, factors))
         else:
             inputs, own_positions = self._inputs(groups.times, groups.own)
-            features = self.features(inputs)
-        shown = shown[..., :rank]
+            own, factors = self._features(inputs)
         near = self._kernel_sums(own_positions, positions, weights)
-        mass: Tensor | int
+        mass: Tensor | float
         own_weight: Tensor | float
         if weights is None:
             mass, own_weight, sums = shown.shape[1], 1.0, shown.sum(dim=1, keepdim=True)
         else:
             mass, own_weight, sums = weights.sum(dim=1, keepdim=True), weights[:, :count], weights.mT @ shown
-        own, partners, factors = features.split(rank, dim=-1)
         if groups.among:
             mass, sums, near = mass - own_weight, sums - own_weight * own, near - own_weight
-        means, leading = sums / mass, 2 * groups.own.shape[2] + 1
-        population = means, means * partners, near * (_KERNEL_GAIN / mass)
-        return side_by_side(inputs[..., :leading], own * factors, *population, inputs[..., leading:])
+        sizes, leading = [rank, *[len(self.frequencies)] * 2], 2 * groups.own.shape[2] + 1
+        (means, cosines, sines), (own, cos, sin) = (sums / mass).split(sizes, dim=-1), own.split(sizes, dim=-1)
+        partners, factors = factors.split(rank, dim=-1)
+        kernels = side_by_side(near / mass, cosines * cos + sines * sin, sines * cos - cosines * sin) * _KERNEL_GAIN
+        return side_by_side(
+            inputs[..., :leading], own * factors, means, means * partners, kernels, inputs[..., leading:]
+        )
+
+    def _features(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Those whose means are taken, and the factors of products."""
+        features, angles = self.features(inputs), inputs[..., : self._dim] @ (_WIDTH_GAIN * self.frequencies.T)
+        return torch.cat([features[..., : self._rank], angles.cos(), angles.sin()], -1), features[..., self._rank :]
 
     def _inputs(self, times: Tensor, agents: Tensor) -> tuple[Tensor, Tensor]:
         scaled, states = self.normalised(agents).clamp(-_REACH, _REACH), agents[..., : self._dim]
@@ -94,4 +108,5 @@ class PopulationNetwork(nn.Module):
         if (change := self.normalised.follow(agents, first)) and not first:
             for network in (self.features, self.head):
                 network.change_inputs(*change_with_squares(*change))
+            self.frequencies.data *= change[0][: self._dim]
             self.log_widths.data -= change[0][: self._dim].log() * (self.circles.periods == 0) / _WIDTH_GAIN

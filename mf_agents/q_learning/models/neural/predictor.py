@@ -14,6 +14,7 @@ from mf_agents.q_learning.models.neural.regression import LinearFit
 from mf_agents.q_learning.soap import Soap
 
 _MEMORY, _RATE = 0.96, 0.2
+_WAVES = 8
 _SIGNIFICANT = 4.0  # standard errors
 _NEGLIGIBLE = 2e-3  # of a target's scale
 _JUDGED_AGENTS, _ASKED_AGENTS = 128, 64
@@ -56,10 +57,11 @@ class Predictor(nn.Module):
         self, circles: Circles, action_dim: int, width: int, targets: int, capacity: int, generator: torch.Generator
     ) -> None:
         super().__init__()
-        self.network = PopulationNetwork(circles, action_dim, width, targets, generator)
         of_moves = targets > 1  # a reward is one figure, and a move has a mean and a spread
-        # Noise is often in proportion to a holding or to the state, so a move's variance needs their squares.
-        self.linear = LinearFit(len(circles.periods) + action_dim, targets, memory=0.98, squares=of_moves)
+        # Rewards are exact. In the noise of the moves, more to fit would be more to get wrong.
+        self.network = PopulationNetwork(circles, action_dim, width, targets, 0 if of_moves else _WAVES, generator)
+        # Costs are often quadratic, and noise is often in proportion to a holding or to the state.
+        self.linear = LinearFit(len(circles.periods) + action_dim, targets, memory=0.98, squares=True)
         self.normalised = RunningNormalisation(torch.zeros(targets), torch.ones(targets))
         self.over_linear, self.of_population = Evidence(targets), Evidence(targets)
         # The network's mean squared error, and the share of the rounds' variance that the whole prediction missed.
@@ -67,7 +69,7 @@ class Predictor(nn.Module):
         self.register_buffer("unexplained", torch.zeros(targets, dtype=torch.float32))
         self._replays = {"rounds": Replay(capacity // 3), "perturbed": Replay(capacity)}
         # Moves are noisy, so the population's effect on them takes more perturbed cohorts to learn, and to show.
-        self._fitted = {"rounds": 600, "perturbed": 1280 if of_moves else 512}
+        self._fitted = {"rounds": 600, "perturbed": 2560 if of_moves else 512}
         self._judged = {"rounds": 1500, "perturbed": 16_000 if of_moves else 3000}
         self._optimiser = Soap(self.network.parameters(), momentum=0.9)
 

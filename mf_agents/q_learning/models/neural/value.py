@@ -1,54 +1,91 @@
-"""`J = f(t, x) + w(t, x) . densities around x`. The densities let the value follow a crowd that moves."""
+"""`J = f(t, x) + w(t, x) . densities around x + p(t, x) . (x - the step's mean)`.
+
+The densities let the value follow a crowd that moves. The last term tells its slope in x from that in t, where a
+narrow population travels far.
+"""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from mf_agents.q_learning.models.base import side_by_side
 from mf_agents.q_learning.models.neural.groups import GroupedPaths
 from mf_agents.q_learning.models.neural.inputs import Inputs
-from mf_agents.q_learning.models.neural.network import Network, with_squares
+from mf_agents.q_learning.models.neural.network import Network, change_with_squares, with_squares
 from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
 from mf_agents.q_learning.models.neural.regression import LinearFit
 
 _PAIRS_AT_ONCE = 70_000
+_OWN_ROWS, _FEWEST_OWN_AGENTS = 4096, 32
 
 _DENSITIES, _UNITS = 3, 64
-_MOST_DENSE_COORDINATES = 3  # with more, a cohort is too thin for an agent to have neighbours
+MOST_DENSE_COORDINATES = 3  # with more, a cohort is too thin for an agent to have neighbours
 
 
 class ValueNetwork(nn.Module):
+    """J itself is known up to a constant at each step, which no policy depends on. A planner's has the externality.
+
+    So an agent's own value is a second output: `own`, a regression on the network's units, plus each step's `levels`.
+    """
+
+    levels: Tensor
+
     def __init__(self, inputs: Inputs, width: int, generator: torch.Generator) -> None:
         super().__init__()
-        self.network = Network(inputs.size + inputs.dim, width, 1 + _DENSITIES, generator, dormant=2 * inputs.dim)
+        outputs = 1 + _DENSITIES + inputs.dim
+        self.network = Network(inputs.size + inputs.dim, width, outputs, generator, dormant=2 * inputs.dim)
+        self.network.sharpen(inputs.dim, generator)
         self.normalised = RunningNormalisation(torch.zeros(1), torch.ones(1))
-        self.own = LinearFit(1 + _DENSITIES + 2 * min(width, _UNITS), 1, memory=0, ridge=1e-6)
+        self.own = LinearFit(1 + _DENSITIES + 2 * min(width, _UNITS), 1, memory=0.8, ridge=1e-6)
+        self.register_buffer("levels", torch.zeros(len(inputs.clock)))
 
     def forward(self, inputs: Inputs, steps: Tensor, states: Tensor, features: Tensor) -> Tensor:
         outputs = self.network(inputs(steps, states, with_squares(inputs.normalised(states))))
+        features = torch.cat([features, inputs.deviations(steps, states) / inputs.normalised.scale], dim=-1)
         values = (outputs * features) @ torch.ones(outputs.shape[-1], dtype=outputs.dtype)
         return torch.addcmul(self.normalised.centre, self.normalised.scale, values)
 
-    @torch.no_grad()
-    def features(self, inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
-        """For `own`, a second output, which is fitted to the agents' own returns and trains nothing else."""
-        found = self.network.features(inputs(steps, states, with_squares(inputs.normalised(states))), _UNITS)
-        found[..., : 1 + _DENSITIES] *= self.normalised.scale
-        found[..., 0] += self.normalised.centre
-        return found
+    def own_value(self, inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
+        return self.own(self._units(inputs, steps, states))[..., 0] + self.levels[steps]
 
-    def follow(self, returns: Tensor, first: bool) -> None:
-        """Move the normalisation to these returns, and keep J as it is."""
-        if (change := self.normalised.follow(returns[..., None], first)) and not first:
+    def fit_own_value(self, inputs: Inputs, states: Tensor, returns: Tensor, rng: np.random.Generator) -> None:
+        """The steps of an episode share their noise, so each step takes other agents, and a few serve."""
+        steps, agents = torch.arange(len(states))[:, None], returns[0].numel()
+        count = min(agents, max(_OWN_ROWS // len(states), _FEWEST_OWN_AGENTS))
+        chosen = (torch.as_tensor(rng.integers(agents, size=steps.shape)) + torch.arange(count)) % agents
+        units = self._units(inputs, steps, states.flatten(1, 2)[steps, chosen])
+        seen = returns.flatten(1)[steps, chosen, None]
+        means, levels = units.mean(dim=1, keepdim=True), seen.mean(dim=1, keepdim=True)
+        self.own.add(units - means, seen - levels, torch.ones_like(seen))
+        self.levels = (levels - self.own(means)).ravel()
+
+    @torch.no_grad()
+    def _units(self, inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
+        outputs, hidden = self.network.features(inputs(steps, states, with_squares(inputs.normalised(states))), _UNITS)
+        outputs, slopes = (outputs * self.normalised.scale).split([1 + _DENSITIES, inputs.dim], dim=-1)
+        rise = (slopes * inputs.deviations(steps, states) / inputs.normalised.scale).sum(dim=-1)
+        outputs[..., 0] += self.normalised.centre + rise
+        return torch.cat([outputs, hidden], dim=-1)
+
+    def follow(self, returns: Tensor, first: bool, may_move: bool) -> None:
+        """Move the normalisation to these returns, as they differ within a step, and keep J as it is."""
+        returns = returns - returns.mean(dim=(1, 2), keepdim=True) + returns.mean()
+        if (change := self.normalised.follow(returns[..., None], first, may_move)) and not first:
             stretch, shift = change
-            self.network.change_outputs((1 / stretch).expand(1 + _DENSITIES), -shift / stretch)
+            self.network.change_outputs((1 / stretch).expand(len(self.network.last.bias)), -shift / stretch)
+
+    def change_states(self, stretch: Tensor, shift: Tensor) -> None:
+        """Keep J as it is when the states' normalisation moves."""
+        self.network.change_inputs(*change_with_squares(stretch, shift))
+        self.network.change_outputs(torch.cat([stretch.new_ones(1 + _DENSITIES), stretch]), 0 * shift[:1])
 
 
 def features_around(inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Tensor:
     """One, and the densities of the population around these states, which are at or near the agents' own."""
     one = states.new_ones(1)
-    if inputs.dim > _MOST_DENSE_COORDINATES:
+    if inputs.dim > MOST_DENSE_COORDINATES:
         return side_by_side(one, states.new_zeros(*states.shape[:-1], _DENSITIES))
     asked = grouped.grouped(states)
     groups = grouped.groups.pick(slice(len(asked)))
