@@ -81,7 +81,7 @@ def _widened_networks(old: dict[str, Array], dim: int, action_dim: int) -> dict[
 
 
 def _to_format_3(state: State) -> State:
-    """Format 3 records the kinds of coordinate and a baseline's unit, and has an output for an agent's own value."""
+    """Format 3 records the kinds of coordinate, and a baseline's unit."""
     config, learner, task = state["config"], state["learner"], state["task"]
     task["record"]["state_coordinates"] = []
     if config["algo"] != "q":
@@ -124,10 +124,9 @@ def _networks_to_format_3(state: State) -> None:
         None, (learner, learner["best"], guard["good"], *guard["earlier"], learner["peak"]["parameters"])
     ):
         weights = kept["model"] = _renamed(kept["model"])
-        is_cut, columns = weights.pop("gibbs.confined"), 5 + 2 * min(len(weights["critic.network.first.bias"]), 64)
+        is_cut = weights.pop("gibbs.confined")
         weights["gibbs.cuts"] = limits if is_cut else np.broadcast_to([[[-1e18]], [[1e18]]], limits.shape).copy()
         weights["gibbs.room"] = np.array(4.0 * bool(is_cut))
-        weights |= {"critic.own.sums": np.zeros((columns, columns + 1)), "critic.own.weights": np.zeros((columns, 1))}
     if model := learner["memory"].pop("step_model", None):
         learner["memory"]["dynamics_model"] = model | {"modules": _renamed(model["modules"])}
         for name in ("rewards", "terminal", "moves"):
@@ -158,6 +157,7 @@ def _to_format_4(state: State) -> State:
             learner["update"] = learner["update"] | _NO_MOMENTS if "layers" in learner["update"] else {}
         if model := learner["memory"].get("dynamics_model"):
             _dynamics_to_format_4(model, state["task"]["state_dim"])
+            learner["memory"]["own_value"] = {"rounds": []}
     learner["average"] = {"stage": 0 if count else -1, "count": count, "mean": mean["model"]}
     return state
 
@@ -185,8 +185,8 @@ def _networks_to_format_4(weights: dict[str, Array], flow: Array) -> dict[str, A
     for name in (f"critic.network.{layer}.{part}" for layer in ("last", "direct") for part in ("weight", "bias")):
         weights[name] = np.concatenate([weights[name], np.zeros((dim, *weights[name].shape[1:]), np.float32)])
     spreads = np.hypot(flow.std(axis=1), 0.1 * weights["inputs.normalised.scale"])
-    levels = np.zeros(len(flow), np.float32)
-    return weights | {"inputs.means": flow.mean(axis=1), "inputs.spreads": spreads, "critic.levels": levels}
+    weights = {name: array for name, array in weights.items() if not name.startswith("critic.own.")}
+    return weights | {"inputs.means": flow.mean(axis=1), "inputs.spreads": spreads}
 
 
 def _dynamics_to_format_4(model: State, dim: int) -> None:

@@ -138,6 +138,20 @@ def test_the_control_variate_includes_the_square_of_a_noise_that_grows_with_the_
     assert miss(control_variate(model, GroupedPaths(model.paths(episodes)), derivatives).rates, surprises) < 0.1
 
 
+def test_many_coordinates_take_two_gradients_and_a_finite_one_its_own_values():
+    def value(states):
+        calls.append(1)
+        return states[..., :-1] ** 2 @ torch.arange(20.0) + torch.sin(torch.pi * states[..., -1]) + 5 * states[..., -1]
+
+    rng, calls = np.random.default_rng(0), []
+    states = torch.as_tensor(np.column_stack([rng.normal(0, 0.3, (50, 20)), np.arange(50) % 2]), dtype=torch.float32)
+    kinds = [*(mf_envs.Real(f"x{index}") for index in range(20)), mf_envs.Finite("z", [0, 1])]
+    found = value_derivatives(value, kinds, states, 0 * states, torch.full((21,), 0.2), rng).numpy()
+    assert found[:, :20] == pytest.approx(2 * np.arange(20) * states[:, :20].numpy(), abs=1e-3)
+    assert found[:, 20:] == pytest.approx(np.tile([5, *range(20), 0], (50, 1)), abs=1e-3)
+    assert len(calls) == 4
+
+
 def test_a_move_between_two_values_is_valued_at_those_alone():
     def value(states):
         return 3 * states[..., 0] ** 2 + torch.sin(torch.pi * states[..., 1]) + 5 * states[..., 1]

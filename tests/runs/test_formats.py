@@ -59,3 +59,13 @@ def test_a_policy_of_format_1_stops_clipping_once_it_learns_again():
     observations, rng = np.tile([0.0, 1.0], (1000, 1)), np.random.default_rng(0)
     assert (np.abs(agent.sample(observations, rng)[0]) > 0.3).mean() > 0.1
     assert np.abs(agent.resume().sample(observations, rng)[0]).max() <= np.float32(0.3)
+
+
+@pytest.mark.parametrize("name", ["neural", "neural-planner"])
+@pytest.mark.parametrize("version", [2, 3])
+def test_the_stored_average_of_the_weights_is_what_a_run_ended_with(name, version):
+    keeper = load(RUNS / f"format_{version}" / name)._learner.loop.keeper
+    state = keeper.state_dict()
+    assert state["average"]["count"] and state["average"]["mean"].keys() == state["model"].keys()
+    for key, weights in state["model"].items():
+        np.testing.assert_allclose(state["average"]["mean"][key], weights, atol=1e-6)

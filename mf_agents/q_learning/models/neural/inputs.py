@@ -31,11 +31,12 @@ class Inputs(nn.Module):
     def forward(self, steps: Tensor, states: Tensor, coordinates: Tensor) -> Tensor:
         """`coordinates` are the caller's own view of the states. The last `2 d` columns are zero without a circle."""
         clock = self.clock[steps].expand(*coordinates.shape[:-1], -1)
-        # A population that starts at one point is decided while it is still far narrower than its later self.
-        local = (self.deviations(steps, states) / self.spreads[steps]).clamp(-_REACH, _REACH)
+        # A population that starts at one point is decided while it is still far narrower than its later self. The
+        # origin is that start: a step's own mean follows the policy, which would then drift with it.
+        local = (self.deviations(0, states) / self.spreads[steps]).clamp(-_REACH, _REACH)
         return torch.cat([coordinates, clock, local, self.circles.waves(states)], dim=-1)
 
-    def deviations(self, steps: Tensor, states: Tensor) -> Tensor:
+    def deviations(self, steps: Tensor | int, states: Tensor) -> Tensor:
         """From the step's mean. A circle has none."""
         return (states - self.means[steps]) * self.circles.is_line
 

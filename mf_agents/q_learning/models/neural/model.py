@@ -1,6 +1,7 @@
 """The default networks, for any state and action dimension. All their scales come from the data."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,7 @@ from mf_agents.q_learning.models.neural.gain import GainLeft
 from mf_agents.q_learning.models.neural.groups import GroupedPaths
 from mf_agents.q_learning.models.neural.inputs import Inputs
 from mf_agents.q_learning.models.neural.mixture import Mixture
+from mf_agents.q_learning.models.neural.own_value import OwnValue
 from mf_agents.q_learning.models.neural.perturbations import Perturbations, Perturbed
 from mf_agents.q_learning.models.neural.policy import PolicyNetwork
 from mf_agents.q_learning.models.neural.value import ValueNetwork, features_around
@@ -52,7 +54,7 @@ class NeuralModel(LoopModel):
         self.critic = ValueNetwork(self.inputs, width, generator)
         self.gibbs = PolicyNetwork(task, self.inputs, width, generator)
         self.dynamics_model = DynamicsModel(task, width, self._planner or self._lone, generator)
-        self._gain_left = GainLeft(task.record, task.action_dim)
+        self._gain_left, self._own_value = GainLeft(task.record, task.action_dim), OwnValue()
         self.perturbs = not self._lone and (self._planner or control_variate)
         self.sees_its_objective = self._planner and not self._lone
 
@@ -76,8 +78,8 @@ class NeuralModel(LoopModel):
 
     def own_value(self, step: int, states: Array, flow: Estimate) -> Tensor:
         steps, own = torch.tensor(step), torch.as_tensor(states, dtype=torch.float32)
-        if self.critic.own.sums.any():
-            return self.critic.own_value(self.inputs, steps, own)
+        if self._own_value.rounds:
+            return self._own_value.at(functools.partial(self.critic.units, self.inputs), steps, own)
         if self._planner:
             raise ValueError("This planner has no estimate of an agent's own value yet. Let it learn: agent.learn().")
         among = GroupedPaths(own[None], torch.as_tensor(flow.states[None, step]))
@@ -144,7 +146,7 @@ class NeuralModel(LoopModel):
             batch.reward_rates - batch.record.temperature * torch.as_tensor(played.episodes.log_probs)
         )
         returns[-1] = terminal
-        self.critic.fit_own_value(self.inputs, batch.points.states, returns, rng)
+        self._own_value.add(batch.points.states, returns, self.dynamics_model.rounds + 1, rng)
         self.dynamics_model.fit(batch.progress, batch.reward_rates.numel(), rng)
         met = GroupedPaths(self.dynamics_model.paths(played.episodes), others)
         lags = self._lone and played.episodes.terminal_rewards.size > 1
@@ -212,9 +214,12 @@ class NeuralModel(LoopModel):
         rewards = model.unexplained_rewards()
         return Findings(*rewards, moves, self._planner or self._lone, self._gain_left.estimate())
 
+    def _remembered(self) -> dict[str, Any]:
+        return {"dynamics_model": self.dynamics_model, "gain_left": self._gain_left, "own_value": self._own_value}
+
     def memory(self) -> State:
-        return {"dynamics_model": self.dynamics_model.state_dict(), "gain_left": self._gain_left.state_dict()}
+        return {name: part.state_dict() for name, part in self._remembered().items()}
 
     def restore(self, memory: State) -> None:
-        self.dynamics_model.load_state_dict(memory["dynamics_model"])
-        self._gain_left.load_state_dict(memory["gain_left"])
+        for name, part in self._remembered().items():
+            part.load_state_dict(memory[name])

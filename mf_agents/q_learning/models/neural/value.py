@@ -6,7 +6,6 @@ narrow population travels far.
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,22 +14,15 @@ from mf_agents.q_learning.models.neural.groups import GroupedPaths
 from mf_agents.q_learning.models.neural.inputs import Inputs
 from mf_agents.q_learning.models.neural.network import Network, change_with_squares, with_squares
 from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
-from mf_agents.q_learning.models.neural.regression import LinearFit
 
 _PAIRS_AT_ONCE = 70_000
-_OWN_ROWS, _FEWEST_OWN_AGENTS = 4096, 32
 
 _DENSITIES, _UNITS = 3, 64
 MOST_DENSE_COORDINATES = 3  # with more, a cohort is too thin for an agent to have neighbours
 
 
 class ValueNetwork(nn.Module):
-    """J itself is known up to a constant at each step, which no policy depends on. A planner's has the externality.
-
-    So an agent's own value is a second output: `own`, a regression on the network's units, plus each step's `levels`.
-    """
-
-    levels: Tensor
+    """J is known up to a constant at each step, which no policy depends on. A planner's holds the externality."""
 
     def __init__(self, inputs: Inputs, width: int, generator: torch.Generator) -> None:
         super().__init__()
@@ -38,8 +30,6 @@ class ValueNetwork(nn.Module):
         self.network = Network(inputs.size + inputs.dim, width, outputs, generator, dormant=2 * inputs.dim)
         self.network.sharpen(inputs.dim, generator)
         self.normalised = RunningNormalisation(torch.zeros(1), torch.ones(1))
-        self.own = LinearFit(1 + _DENSITIES + 2 * min(width, _UNITS), 1, memory=0.8, ridge=1e-6)
-        self.register_buffer("levels", torch.zeros(len(inputs.clock)))
 
     def forward(self, inputs: Inputs, steps: Tensor, states: Tensor, features: Tensor) -> Tensor:
         outputs = self.network(inputs(steps, states, with_squares(inputs.normalised(states))))
@@ -47,27 +37,13 @@ class ValueNetwork(nn.Module):
         values = (outputs * features) @ torch.ones(outputs.shape[-1], dtype=outputs.dtype)
         return torch.addcmul(self.normalised.centre, self.normalised.scale, values)
 
-    def own_value(self, inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
-        return self.own(self._units(inputs, steps, states))[..., 0] + self.levels[steps]
-
-    def fit_own_value(self, inputs: Inputs, states: Tensor, returns: Tensor, rng: np.random.Generator) -> None:
-        """The steps of an episode share their noise, so each step takes other agents, and a few serve."""
-        steps, agents = torch.arange(len(states))[:, None], returns[0].numel()
-        count = min(agents, max(_OWN_ROWS // len(states), _FEWEST_OWN_AGENTS))
-        chosen = (torch.as_tensor(rng.integers(agents, size=steps.shape)) + torch.arange(count)) % agents
-        units = self._units(inputs, steps, states.flatten(1, 2)[steps, chosen])
-        seen = returns.flatten(1)[steps, chosen, None]
-        means, levels = units.mean(dim=1, keepdim=True), seen.mean(dim=1, keepdim=True)
-        self.own.add(units - means, seen - levels, torch.ones_like(seen))
-        self.levels = (levels - self.own(means)).ravel()
-
     @torch.no_grad()
-    def _units(self, inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
+    def units(self, inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
+        """Its outputs and hidden units, as features for a regression."""
         outputs, hidden = self.network.features(inputs(steps, states, with_squares(inputs.normalised(states))), _UNITS)
-        outputs, slopes = (outputs * self.normalised.scale).split([1 + _DENSITIES, inputs.dim], dim=-1)
-        rise = (slopes * inputs.deviations(steps, states) / inputs.normalised.scale).sum(dim=-1)
-        outputs[..., 0] += self.normalised.centre + rise
-        return torch.cat([outputs, hidden], dim=-1)
+        outputs, slopes = outputs.split([1 + _DENSITIES, inputs.dim], dim=-1)
+        rise = (slopes * inputs.deviations(steps, states) / inputs.normalised.scale).sum(dim=-1, keepdim=True)
+        return torch.cat([outputs, rise, hidden], dim=-1)
 
     def follow(self, returns: Tensor, first: bool, may_move: bool) -> None:
         """Move the normalisation to these returns, as they differ within a step, and keep J as it is."""
