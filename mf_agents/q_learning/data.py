@@ -1,6 +1,7 @@
 """The data of one round, and what a model makes of them. Their axes are the step, the test policy and the agent."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -10,6 +11,8 @@ from torch import Tensor, nn
 
 from mf_envs.definition.record import PublicRecord
 from mf_envs.interface import Array
+
+_STAGE = 0.7  # a stage begins at this share of the way to its end
 
 
 class Episodes(NamedTuple):
@@ -45,6 +48,11 @@ class Round(NamedTuple):
     estimate: Estimate
     earlier_estimate: Estimate
     begins_stage: bool
+
+
+def stages_left(progress: float) -> int:
+    """Weights are averaged within a stage, and the last stage is the last 30% of the budget."""
+    return int(math.log(progress + 1e-12, _STAGE))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Which weights an agent goes on from, and which it ends with."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -11,7 +10,7 @@ from scipy.stats import trim_mean
 
 from mf_agents.common.errors import DivergenceError
 from mf_agents.common.learner import State
-from mf_agents.q_learning.data import Estimate
+from mf_agents.q_learning.data import Estimate, stages_left
 from mf_agents.q_learning.models.base import LoopModel
 from mf_agents.q_learning.population import EstimatedPopulation
 from mf_envs.interface import Array
@@ -25,12 +24,6 @@ _MOST_FAILURES = 6
 _RELAPSE, _SPACING = 10, 5  # rounds: after an undoing, and between the earlier parameters that are kept
 _CLEAR_LOSS, _FEWEST_LATE = 3.0, 3  # in the noise of one round's reward, which takes a few rounds to measure
 _LARGEST_PARAMETER = 1e8
-_STAGE = 0.7  # of the budget so far, at which a stage that ends here began
-
-
-def stages_left(progress: float) -> int:
-    """Weights are averaged within a stage, and the last stage is the last 30% of the budget."""
-    return int(math.log(progress + 1e-12, _STAGE))
 
 
 @dataclass

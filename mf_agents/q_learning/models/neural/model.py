@@ -11,8 +11,7 @@ from torch import Tensor
 
 from mf_agents.common.diagnostics import Findings
 from mf_agents.common.learner import EnvSpaces, State
-from mf_agents.q_learning.data import Episodes, Estimate, Points, Round
-from mf_agents.q_learning.keeping import stages_left
+from mf_agents.q_learning.data import Episodes, Estimate, Points, Round, stages_left
 from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import Actor, LoopModel
 from mf_agents.q_learning.models.neural import corrections, first_policy
