@@ -68,7 +68,7 @@ def test_a_baseline_resumes_with_its_replay_buffer(tmp_path, algo, buffer_size):
 
 def test_a_folder_holds_versions_and_no_pickle(saved):
     manifest = json.loads((saved / "run.json").read_text())
-    assert manifest["format"] == 3 and manifest["config"]["seed"] == 0 and "torch" in manifest["versions"]
+    assert manifest["format"] == 4 and manifest["config"]["seed"] == 0 and "torch" in manifest["versions"]
     assert sorted(path.suffix for path in saved.glob("[!.]*")) == [".csv", ".json", ".json", ".npz", ".toml"]
     with np.load(saved / "checkpoint.npz", allow_pickle=False) as arrays:
         assert not any(arrays[name].dtype.hasobject for name in arrays)
@@ -85,8 +85,8 @@ def test_damage_a_later_format_and_no_run_each_get_their_message(saved, tmp_path
         (saved / "checkpoint.npz").write_bytes(broken)
         with pytest.raises(RunError, match=r"damaged: checkpoint\.npz"):
             load(saved)
-    (saved / "run.json").write_text('{"format": 4}')
-    with pytest.raises(RunError, match=r"later format \(4\)"):
+    (saved / "run.json").write_text('{"format": 5}')
+    with pytest.raises(RunError, match=r"later format \(5\)"):
         load(saved)
 
 
