@@ -32,7 +32,7 @@ from mf_envs.definition.record import PublicRecord
 from mf_envs.interface import Array
 
 _SMALLEST_COHORT = 16
-_PERTURBED_COHORT = 4  # a small cohort varies most, which shows its effect
+_PERTURBED_COHORT = 8  # a small cohort varies most, which shows its effect
 _MAX_ROUND_TRANSITIONS = 10_000_000
 _VALIDATION_COHORTS, _VALIDATION_COHORT_SIZE = 32, 64
 _LONE_AGENT_EPISODES = 5000
