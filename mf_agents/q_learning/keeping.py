@@ -130,8 +130,11 @@ class Keeper:
         return {"model": weights, "flow": list(self._population.flow[:2])}
 
     def restore(self, state: State) -> None:
-        self._model.load_state_dict({name: torch.as_tensor(value) for name, value in state["model"].items()})
+        self._load(state["model"])
         self._population.flow = Estimate(*state["flow"])
+
+    def _load(self, weights: State) -> None:
+        self._model.load_state_dict({name: torch.as_tensor(value) for name, value in weights.items()})
 
     def judge(self, returns: Array, progress: float) -> bool:
         """Keep the weights that have just played, if they played well. Say whether a new stage begins."""
@@ -140,15 +143,21 @@ class Keeper:
         if not self.safeguard.accepts(returns, played := self.weights()):
             raise DivergenceError("the reward fell far")
         before, self._stage = self._stage, stages_left(progress)
-        self._count = self._count + 1 if self._stage == before and self._slow_down and self._model.is_averaged else 0
-        self._mean = {
-            name: torch.as_tensor(self._mean[name]).lerp(tensor, 1 / self._count) if self._count > 1 else tensor
-            for name, tensor in played["model"].items()
-            if self._count
-        }
+        if self._stage == before and self._slow_down and self._model.is_averaged:
+            self._add_to_mean(played["model"])
+        else:
+            self._count, self._mean = 0, {}
         if self._slow_down and self._model.sees_its_objective:
             self.peak.add(float(returns.mean()), played, not self._stage)
         return self._stage != before
+
+    def _add_to_mean(self, weights: State) -> None:
+        self._count += 1
+        if self._count > 1:
+            weights = {
+                name: torch.as_tensor(self._mean[name]).lerp(new, 1 / self._count) for name, new in weights.items()
+            }
+        self._mean = weights
 
     def check_update(self) -> None:
         if not all(parameter.abs().max() < _LARGEST_PARAMETER for parameter in self._model.parameters()):
@@ -170,7 +179,7 @@ class Keeper:
 
     def finish(self) -> None:
         if self._count:
-            self.restore(self.weights() | {"model": self._mean})
+            self._load(self._mean)
         if self._best:
             self.restore(self._best)
         elif self.peak.is_lost():

@@ -37,7 +37,8 @@ class OwnValue:
         signature = float(units(0 * step, self.rounds[0][0, :1, :-1]).sum())  # it changes with the critic
         if not self._fitted or self._fitted[0] != signature:
             self._fitted = signature, *self._fit(units)
-        return self._fitted[1](units(step, states) - self._fitted[2][step, :-1])[..., 0] + self._fitted[2][step, -1]
+        _, fit, means = self._fitted
+        return fit(units(step, states) - means[step, :-1])[..., 0] + means[step, -1]
 
     def _fit(self, units: Units) -> tuple[LinearFit, Tensor]:
         """The regression within steps, and each step's mean units and mean return."""

@@ -109,4 +109,4 @@ class PopulationNetwork(nn.Module):
             for network in (self.features, self.head):
                 network.change_inputs(*change_with_squares(*change))
             self.frequencies.data *= change[0][: self._dim]
-            self.log_widths.data -= change[0][: self._dim].log() * (self.circles.periods == 0) / _WIDTH_GAIN
+            self.log_widths.data -= change[0][: self._dim].log() * self.circles.is_line / _WIDTH_GAIN
