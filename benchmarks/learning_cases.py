@@ -32,7 +32,7 @@ class Case:
     """`targets` has the game's and the planner's. None leaves that objective out."""
 
     problem: str
-    targets: tuple[float | None, float | None] = (0.02, 0.02)
+    targets: tuple[float | None, float | None] = (0.01, 0.01)
     parameters: dict[str, Any] = field(default_factory=dict)
     estimator: str | None = None
 
@@ -57,19 +57,19 @@ class Run:
 
 
 CASES = (
-    Case("Congestion", (0.03, 0.06)),
-    Case("Kuramoto"),
-    *(Case(name, (0.03, 0.03)) for name in ("Tournament", "Flocking", "Savings")),
-    Case("MeanVariancePortfolio", (0.01, 0.01), {"steps": 50}),
-    *(Case(name, (0.01, 0.01)) for name in ("LinearQuadratic", "PriceImpact", "SystemicRisk")),
+    *(Case(name) for name in ("LinearQuadratic", "PriceImpact", "SystemicRisk", "Kuramoto", "Tournament", "Flocking")),
+    *(Case(name) for name in ("Savings", "Gears", "Terrace", "Ring", "Epidemic", "Panic", "Toll", "Fishery")),
+    Case("MeanVariancePortfolio", parameters={"steps": 50}),
     Case("PriceImpact", parameters={"action_bound": 0.6}),
-    Case("CrowdAversion", (1.0, 0.45)),
+    *(Case(name, (0.02, None)) for name in ("Liquidation", "Convoy")),
+    *(Case(name, (None, 0.03)) for name in ("Stripes", "Ripples")),
+    Case("Congestion", (0.015, 0.02)),
+    Case("RotatedImpact"),
+    Case("CrowdAversion", (0.3, 0.2)),
+    Case("MeanVariancePortfolio", (0.02, 0.02)),
     Case("CrowdAversion", (2.0, None), {"steps": 200}),
     Case("CrowdAversion", (15.0, None), estimator="running-particles"),
-    Case("Gears"),
-    Case("Terrace"),
-    Case("RotatedImpact", (0.01, 0.01)),
-    *(Case(name) for name in ("Ring", "Epidemic", "Panic", "Toll", "Fishery")),
+    Case("RotatedImpact", parameters={"copies": 100}),
 )
 
 
@@ -113,7 +113,7 @@ def measure(run: Run) -> dict[str, Any]:
             row["diverged"] = True
         row["warned"] = any(DISTRUST in str(warning.message) for warning in warned)
         row["gap"], row["stderr"] = _gap(agent, run)
-    row |= {"transitions": agent.transitions, "seconds": agent.seconds}
+    row |= {"transitions": agent.transitions, "seconds": agent.seconds, "stop_reason": agent.stop_reason}
     return row | (dataclasses.asdict(agent.diagnostics) if agent.diagnostics else {})
 
 

@@ -219,6 +219,24 @@ class Stripes(Walk):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Ripples(Walk):
+    """An attraction that changes sign with the distance, and fades. The optimum keeps small outlying groups."""
+
+    horizon: float = 1.5
+    steps: int = 30
+    volatility: float = 0.4
+    initial_mean: float = 1.0
+    initial_std: float = 0.6
+
+    def reward_rates(self, time: float, states: Array, actions: Array, population: Population) -> Parts:
+        def ripple(own: Array, other: Array) -> Array:
+            distance = (other - own)[..., 0]
+            return np.cos(4 * distance) * np.exp(-(distance**2) / 20)
+
+        return {"effort": -(actions[:, 0] ** 2) / 2, "in step": 2.5 * population.pairwise(ripple)}
+
+
+@dataclass(frozen=True, kw_only=True)
 class Herd(Walk):
     """An easy problem, with limits and a constant in its reward that should change nothing."""
 
@@ -320,6 +338,7 @@ for _problem in (
     Liquidation,
     Convoy,
     Stripes,
+    Ripples,
     Herd,
     RotatedImpact,
 ):

@@ -58,6 +58,8 @@ class _Clock:
     start: int = 0
     end: int = 0
     finished: bool = False
+    cap: int = 0  # in place of the budget, for a learner that may stop by itself
+    converged: bool = False
 
 
 class Agent:
@@ -115,6 +117,14 @@ class Agent:
         return self._clock.seconds
 
     @property
+    def stop_reason(self) -> str | None:
+        """What ended the last `learn`: `"converged"`, its `"cap"`, or its `"budget"`. None until it ends."""
+        clock = self._clock
+        if not clock.finished:
+            return None
+        return "converged" if clock.converged else "cap" if clock.cap else "budget"
+
+    @property
     def history(self) -> list[dict[str, float]]:
         """The learning curve, thinned evenly to at most about a thousand rows."""
         return [dict(row) for row in self._history]
@@ -130,7 +140,8 @@ class Agent:
         """Learn, in whole rounds.
 
         Args:
-            total_timesteps: From how many more transitions. By default, its model's or its algorithm's own budget.
+            total_timesteps: From how many more transitions. Without it, the default networks learn until little is left
+                to gain, up to a cap, and other learners spend a budget of their own. See `stop_reason`.
             callback: It gets a `Progress` after each round, and stops training by returning False.
             progress_bar: Whether to show one, in a terminal.
 
@@ -141,7 +152,7 @@ class Agent:
         return self.resume(callback, progress_bar)
 
     def resume(self, callback: Callback | None = None, progress_bar: bool = False) -> Self:
-        """Spend what is left of the budget of a `learn` that was stopped."""
+        """Go on with a `learn` that a callback or a signal stopped."""
         clock = self._clock
         if clock.finished:
             return self
@@ -150,7 +161,7 @@ class Agent:
         budget = clock.end - clock.start
         with torch_defaults():
             size = self._learner.attach(self._ready_lockstep(), budget)
-        total = max(budget // size, 1) * size
+        total = max((clock.cap or budget) // size, 1) * size
         bar = tqdm(
             total=total,
             initial=clock.transitions - clock.start,
@@ -164,14 +175,17 @@ class Agent:
                 with torch_defaults():
                     played = self._learner.explore(total - spent - size) + size
                     metrics = self._learner.learn_round(spent / total)
-                    if spent + played + size > total:
+                    is_last = spent + played + size > total
+                    converged = self._learner.has_converged(1 if is_last else (spent + played) / total)
+                    clock.converged = converged and bool(clock.cap)
+                    if is_last or clock.converged:
                         self._learner.finish()
                         clock.finished = True
                 clock.rounds, clock.transitions = clock.rounds + 1, clock.transitions + played
                 clock.seconds += time.perf_counter() - began
                 row = {"round": clock.rounds, "transitions": clock.transitions, "seconds": clock.seconds} | metrics
                 self._remember(row)
-                bar.set_postfix_str(f"reward {metrics['reward']:.4g}", refresh=False)
+                bar.set_postfix_str(f"reward {metrics['reward']:.4g}" + ", converged" * clock.converged, refresh=False)
                 bar.update(played)
                 progress = Progress(self, clock.rounds, clock.transitions, clock.seconds, dict(row))
                 if callback and _says_stop(callback(progress)):
@@ -272,6 +286,10 @@ class Agent:
     def _default_budget(self) -> int:
         raise NotImplementedError
 
+    def _cap(self, default_budget: int) -> int:
+        """0 if it cannot tell when it is done. Rounds keep the size that suits the default budget."""
+        return 0
+
     def _choose_env_shape(self, budget: int) -> list[int]:
         """How many cohorts, and of what size."""
         raise NotImplementedError
@@ -282,7 +300,8 @@ class Agent:
         if not self._handed_env:
             self._grow_env(self._choose_env_shape(budget))
         clock.start, clock.end, clock.finished = clock.transitions, clock.transitions + budget, False
-        self._config = dataclasses.replace(self._config, timesteps=clock.end)
+        clock.cap, clock.converged = self._cap(budget) if total_timesteps is None else 0, False
+        self._config = dataclasses.replace(self._config, timesteps=None if clock.cap else clock.end)
 
     def _grow_env(self, shape: list[int]) -> None:
         """A small budget makes a small environment, which must not hold a later, larger budget back."""
@@ -356,6 +375,7 @@ class Agent:
         config = self._config
         names = {"env": config.env, "algo": config.algo, "objective": config.objective, "seed": config.seed}
         result = names | {"transitions": self.transitions, "seconds": self.seconds, "finished": self._clock.finished}
+        result["stop_reason"] = self.stop_reason
         return result | ({"diagnostics": dataclasses.asdict(found)} if (found := self.diagnostics) else {})
 
     def _state(self) -> State:

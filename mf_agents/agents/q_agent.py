@@ -36,6 +36,7 @@ _PERTURBED_COHORT = 8  # a small cohort varies most, which shows its effect
 _MAX_ROUND_TRANSITIONS = 10_000_000
 _VALIDATION_COHORTS, _VALIDATION_COHORT_SIZE = 32, 64
 _LONE_AGENT_EPISODES = 5000
+_LARGEST_CAP = 12_000_000
 _SMOKE_TEST = 10  # earlier training that is this many times shorter than the whole
 
 
@@ -168,6 +169,13 @@ class QLearning(Agent, ValuesAndPolicy):
                 budget = max(budget, min(self._settings.min_rounds * a_round, MAX_DEFAULT_BUDGET))
             budget = min(budget, _LONE_AGENT_EPISODES * 4 * steps * agents)  # a few are slow: each step is one call
         return budget
+
+    def _cap(self, default_budget: int) -> int:
+        if (self._parts.model, self._parts.update) != ("neural", "adam"):
+            return 0
+        if self._task.record.cohort_size == 1:  # lone agents have many rounds already
+            return default_budget
+        return max(default_budget, min(2 * default_budget, _LARGEST_CAP))
 
     def _plan(self, total_timesteps: float | None) -> None:
         super()._plan(total_timesteps)

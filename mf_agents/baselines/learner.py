@@ -149,6 +149,9 @@ class BaselineLearner:
     def explore(self, spare: int) -> int:
         return 0
 
+    def has_converged(self, progress: float) -> bool:
+        return False
+
     def diagnose(self) -> None:
         return None
 

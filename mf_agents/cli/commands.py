@@ -19,6 +19,11 @@ from mf_envs.interface import OBJECTIVES
 from mf_envs.registry import make_problem, problem_class, problem_ids, resolve_id, stored_id
 
 _CHOICES = ("env", "objective", "algo", "model", "estimator", "update", "preset")
+_STOP_REASONS = {
+    "converged": " It converged: what is left to gain is below the tolerance.",
+    "cap": " It stopped at its cap. To learn for longer, give --timesteps.",
+    "budget": "",
+}
 
 
 class Output(NamedTuple):
@@ -136,6 +141,7 @@ def _train(options: Namespace) -> Output:
         else training.train(config, options.out, options.overwrite, how)
     )
     lines = [f"Learnt from {result['transitions']:,} transitions in {result['seconds']:.0f} s."]
+    lines[0] += _STOP_REASONS[result["stop_reason"]]
     if "errors" in result:
         lines.append(_parameters_table(result).text())
     if "diagnostics" in result:

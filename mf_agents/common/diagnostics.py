@@ -7,27 +7,26 @@ from mf_envs.definition.record import PublicRecord
 
 DISTRUST = "Do not trust this agent yet"
 _MOST_UNEXPLAINED = 0.05
-_MOST_GAIN = 0.05  # of the scale of the rewards
-_SIGNIFICANT = 3.0  # standard errors
+_MOST_GAIN = 0.1  # of the reward scale
+_OF_SPREAD, _LEAST_SCALE = 0.25, 0.1
 _MOST_UNDONE = 0.2
 
 
 class Findings(NamedTuple):
-    """A model's measurements. `gain_left` comes with its standard error."""
+    """A model's measurements."""
 
     unexplained_reward: float
     unexplained_terminal_reward: float
     unexplained_moves: tuple[float, ...]
     relies_on_rewards: bool
-    gain_left: tuple[float, float] | None
+    gain_left: float | None
 
 
 class Course(NamedTuple):
-    """How a run went. `spread` is the standard deviation of the agents' returns."""
+    """How a run went."""
 
     rounds: int
     undone: int
-    spread: float
     returned_to_peak: bool
 
 
@@ -42,26 +41,31 @@ class Diagnostics:
     unexplained_moves: tuple[float, ...]
     """The same for each coordinate's move. It includes the problem's own noise."""
     gain_left: float | None
-    """The reward that the policy was still moving towards over the last part of its budget, or None before that."""
+    """Its estimate of the reward that more training could gain, or None after too few rounds."""
     undone_rounds: int
     """The rounds that made things far worse, and were undone."""
     doubts: tuple[str, ...]
     """Why the result should not be trusted. Having none is no proof that it is right."""
 
 
-def diagnose(findings: Findings, record: PublicRecord, course: Course) -> Diagnostics:
-    doubts, (gain, error) = [], findings.gain_left or (None, 0.0)
-    most = _MOST_GAIN * (course.spread + record.temperature * record.horizon)
+def reward_scale(record: PublicRecord, action_dim: int, spread: float) -> float:
+    """What one nat of each action coordinate is worth over an episode, or less if the agents' returns differ little."""
+    worth = record.temperature * record.horizon * action_dim
+    return min(max(_OF_SPREAD * spread, _LEAST_SCALE * worth), worth)
+
+
+def diagnose(findings: Findings, course: Course, scale: float, tolerance: float) -> Diagnostics:
+    doubts, gain = [], findings.gain_left
     if gain is None:
         doubts.append("it has had too few rounds to tell whether its policy has settled")
-    elif gain > max(most, _SIGNIFICANT * error):
+    elif gain > max(_MOST_GAIN, tolerance) * scale:
         doubts.append(f"its policy is still changing, and could gain about {_roughly(gain)} more")
-    elif error > most:
-        hidden_gain = _roughly(_SIGNIFICANT * error)
-        doubts.append(f"its data are too noisy to tell whether its policy could gain {hidden_gain} more")
-    missed = max(findings.unexplained_reward, findings.unexplained_terminal_reward)
-    if findings.relies_on_rewards and missed > _MOST_UNEXPLAINED:
-        doubts.append(f"it misses {missed:.0%} of the rewards' variance, so it may misjudge the population's effect")
+    shares = {"reward rate": findings.unexplained_reward, "terminal reward": findings.unexplained_terminal_reward}
+    for name, missed in shares.items():
+        if findings.relies_on_rewards and missed > _MOST_UNEXPLAINED:
+            doubts.append(
+                f"it misses {missed:.0%} of the {name}'s variance, so it may misjudge the population's effect"
+            )
     if course.undone > _MOST_UNDONE * course.rounds:
         doubts.append(f"{course.undone} of its {course.rounds} rounds made things far worse, and were undone")
     if course.returned_to_peak:

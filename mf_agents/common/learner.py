@@ -61,8 +61,11 @@ class Learner(Protocol):
     def learn_round(self, progress: float) -> dict[str, float]:
         """Round and update once. `progress` runs from 0 towards 1 over the budget."""
 
+    def has_converged(self, progress: float) -> bool:
+        """After each round: whether what is left to gain is negligible. `progress` is 1 after the last."""
+
     def finish(self) -> None:
-        """The budget is spent."""
+        """The budget is spent, or the rest of it is not needed."""
 
     def diagnose(self) -> Diagnostics | None:
         """None if the learner does not test itself."""

@@ -51,8 +51,8 @@ class Round(NamedTuple):
 
 
 def stages_left(progress: float) -> int:
-    """Weights are averaged within a stage, and the last stage is the last 30% of the budget."""
-    return int(math.log(progress + 1e-12, _STAGE))
+    """Weights are averaged within a stage. The last stage is the last 30% of the budget, and -1 is its end."""
+    return math.floor(math.log(progress + 1e-12, _STAGE))
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 from scipy.stats import trim_mean
+from torch import Tensor
 
 from mf_agents.common.errors import DivergenceError
 from mf_agents.common.learner import State
 from mf_agents.q_learning.data import Estimate, stages_left
+from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import LoopModel
 from mf_agents.q_learning.population import EstimatedPopulation
 from mf_envs.interface import Array
@@ -122,6 +124,7 @@ class Keeper:
         self.safeguard, self.peak = Safeguard(bool(slow_down), record.temperature * record.horizon / 4), Peak()
         self._stage, self._count = -1, 0
         self._mean: State = {}
+        self._earlier_means: list[State] = []
         self._best: State = {}
 
     def weights(self) -> State:
@@ -143,10 +146,11 @@ class Keeper:
         if not self.safeguard.accepts(returns, played := self.weights()):
             raise DivergenceError("the reward fell far")
         before, self._stage = self._stage, stages_left(progress)
-        if self._stage == before and self._slow_down and self._model.is_averaged:
-            self._add_to_mean(played["model"])
-        else:
+        if self._stage != before:
+            self._earlier_means = [*self._earlier_means[-1:], self._mean] if self._count and progress else []
             self._count, self._mean = 0, {}
+        elif self._model.is_averaged:
+            self._add_to_mean(played["model"])
         if self._slow_down and self._model.sees_its_objective:
             self.peak.add(float(returns.mean()), played, not self._stage)
         return self._stage != before
@@ -158,6 +162,18 @@ class Keeper:
                 name: torch.as_tensor(self._mean[name]).lerp(new, 1 / self._count) for name, new in weights.items()
             }
         self._mean = weights
+
+    @torch.no_grad()
+    def stage_q_values(self, batch: Batch, progress: float) -> list[Tensor]:
+        """If a stage ends here, q at the batch's points under the mean weights of the last stages, the oldest first."""
+        if stages_left(progress) == self._stage or not (self._count and self._earlier_means):
+            return []
+        own, points, found = self.weights(), batch.points.map(lambda tensor: tensor[:-1]), []
+        for weights in (*self._earlier_means, self._mean):
+            self._load(weights)
+            found.append(self._model.q(points))
+        self.restore(own)
+        return found
 
     def check_update(self) -> None:
         if not all(parameter.abs().max() < _LARGEST_PARAMETER for parameter in self._model.parameters()):
@@ -178,7 +194,7 @@ class Keeper:
             self._best = {"reward": reward, **self.weights()}
 
     def finish(self) -> None:
-        if self._count:
+        if self._count and self._slow_down:
             self._load(self._mean)
         if self._best:
             self.restore(self._best)
@@ -188,10 +204,11 @@ class Keeper:
 
     def state_dict(self) -> State:
         kept = {"safeguard": dict(vars(self.safeguard)), "peak": dict(vars(self.peak)), "best": self._best}
-        return self.weights() | kept | {"average": {"stage": self._stage, "count": self._count, "mean": self._mean}}
+        average = {"stage": self._stage, "count": self._count, "mean": self._mean, "earlier": self._earlier_means}
+        return self.weights() | kept | {"average": average}
 
     def load_state_dict(self, state: State) -> None:
         self.restore(state)
         self.safeguard, self.peak = dataclasses.replace(self.safeguard, **state["safeguard"]), Peak(**state["peak"])
         self._stage, self._count, self._mean = (state["average"][name] for name in ("stage", "count", "mean"))
-        self._best = state["best"]
+        self._best, self._earlier_means = state["best"], state["average"]["earlier"]

@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from mf_agents.common.diagnostics import Course, Diagnostics, diagnose
+from mf_agents.common.diagnostics import Course, Diagnostics, diagnose, reward_scale
 from mf_agents.common.errors import DivergenceError
 from mf_agents.common.learner import State
-from mf_agents.q_learning.data import Episodes, Estimate
+from mf_agents.q_learning.data import Episodes, Estimate, stages_left
 from mf_agents.q_learning.distributions import Distribution
 from mf_agents.q_learning.loop import QLoop
+from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import Actor
 from mf_agents.q_learning.rollout import Rollout
 from mf_agents.q_learning.settings import QSettings
 from mf_envs.interface import Array, spawn_rng
 
 _START_SHARE = 0.2  # of the budget: the most that the choice of the first policy may take
+_COMPARED = 16_000  # transitions on which the stages' policies are compared
 
 
 class QLearner:
@@ -27,6 +29,7 @@ class QLearner:
         self._round = 0
         self._clipped = {"rounds": 0, "share": 0.0, "last_round": 0}
         self._actor: Actor | None = None
+        self._batch: Batch | None = None
         self.validation: Rollout | None = None
         self.perturbed: Rollout | None = None
 
@@ -70,7 +73,7 @@ class QLearner:
         self._round, self._actor, metrics = self._round + 1, None, {"reward": math.nan, "residual": math.nan}
         try:
             with np.errstate(all="ignore"):  # overflow is reported below, once and in words
-                self.loop.run(self._rollout, self._round, progress, metrics)
+                self._batch = self.loop.run(self._rollout, self._round, progress, metrics)
         except (DivergenceError, torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:  # type: ignore[attr-defined]
             if self.loop.keeper.undo():
                 return self._with_clipping_so_far(metrics) | {"undone": 1.0}
@@ -105,14 +108,26 @@ class QLearner:
         self.loop.keeper.validated(figures["reward"])
         return {f"validation_{name}": value for name, value in figures.items() if name != "clipped_share"}
 
+    def has_converged(self, progress: float) -> bool:
+        if not (batch := self._batch):
+            return False
+        self._batch, agents = None, math.ceil(_COMPARED / batch.reward_rates[..., 0].numel())
+        if not (q_values := self.loop.keeper.stage_q_values(batch.first_agents(agents), progress)):
+            return False
+        bound, diagnostics = self.model.end_stage(q_values, stages_left(batch.progress)), self.diagnose()
+        return bool(diagnostics and not diagnostics.doubts and bound < self._settings.tolerance * self._reward_scale())
+
+    def _reward_scale(self) -> float:
+        return reward_scale(self.task.record, self.task.action_dim, self.loop.keeper.safeguard.spread)
+
     def finish(self) -> None:
         self._actor = None
         self.loop.keeper.finish()
 
     def diagnose(self) -> Diagnostics | None:
         findings, keeper = self.model.findings(), self.loop.keeper
-        course = Course(self._round, keeper.safeguard.undone, keeper.safeguard.spread, keeper.peak.returned_to)
-        return findings and diagnose(findings, self.task.record, course)
+        course = Course(self._round, keeper.safeguard.undone, keeper.peak.returned_to)
+        return findings and diagnose(findings, course, self._reward_scale(), self._settings.tolerance)
 
     def _policy(self, step: int, states: Array) -> Distribution:
         self._actor = self._actor or self.model.actor(self.loop.population.flow, None)

@@ -26,7 +26,7 @@ class QLoop:
     keeper: Keeper
     rng: np.random.Generator
 
-    def run(self, rollout: Rollout, index: int, progress: float, metrics: dict[str, float]) -> None:
+    def run(self, rollout: Rollout, index: int, progress: float, metrics: dict[str, float]) -> Batch:
         """Play round `index`, and learn from it. `metrics` fills as it goes, since a round may diverge."""
         record, model = self.task.record, self.model
 
@@ -54,3 +54,4 @@ class QLoop:
         self.keeper.check_update()
         means = increments.detach().reshape(record.steps, -1).mean(dim=1) / record.dt
         metrics["residual"] = means.square().mean().sqrt().item()
+        return batch

@@ -14,14 +14,14 @@ ESTIMATORS = ("cohort", "running-moments", "running-particles", "batch")
 UPDATES = ("stochastic-approximation", "newton", "adam")
 
 READERS = (
-    ("model", ("neural",), ("control_variate",)),
+    ("model", ("neural",), ("control_variate", "tolerance")),
     ("model", ("neural", "low-rank"), ("width",)),
     ("model", ("closed-form",), ("risk_aversion",)),
     ("model", ("low-rank",), ("target", "radius", "terminal_weights")),
     ("estimator", ("running-particles", "batch"), ("particles",)),
     ("estimator", ("running-moments", "running-particles"), ("estimator_decay",)),
     ("estimator", ("batch",), ("batch_period", "batch_rate")),
-    ("update", ("adam",), ("trace_decay", "largest_change", "minibatch")),
+    ("update", ("adam",), ("trace_decay", "largest_change", "minibatch", "tolerance")),
     ("update", ("adam", "stochastic-approximation"), ("learning_rate",)),
 )
 
@@ -39,13 +39,17 @@ class QSettings:
     min_rounds: int = 200
     """The fewest rounds that a budget should hold. On a small one the cohorts shrink to make room, down to 16 agents
     each and 32 in a round."""
+    tolerance: float = 0.02
+    """When `learn()` without a budget stops: once the gain that is left is below this share of the reward scale. That
+    is `temperature * horizon` for each action coordinate, or down to a tenth of it where returns differ little."""
     learning_rate: float = 0.002
     """The first step size, which falls over the run. Lower it if rounds are undone. For the closed form's stochastic
     approximation, 0.01 gives the paper's rates."""
     trace_decay: float = 0.9
     """The lambda of GAE(lambda): each later step's increment counts this many times the one before
     it. Near 1 the learner leans on whole returns, which are noisy. Near 0 it leans on its own value, which may be
-    wrong. Its default rises with the problem's steps, to 0.9 at 100 and 0.95 at 200."""
+    wrong. Its default rises with the problem's steps, to 0.9 at 100 and 0.95 at 200. The default networks' policy
+    takes a lower one in small rounds."""
     largest_change: float = 0.5
     """The trust region: the most that `q` moves in a round, in temperatures. Raise it if the mean path only creeps."""
     minibatch: int = 1024
@@ -110,8 +114,8 @@ def default_settings(parts: Parts, objective: Objective, in_cohorts: bool, steps
     else:
         settings = QSettings(test_policies=20, cohort_size=50, min_rounds=1, learning_rate=0.01, estimator_decay=1)
     if parts.model == "neural" and parts.update == "adam":
-        # GAE spans a tenth of the horizon, and 5 to 20 steps. Longer is noisier, and shorter lets a crowd swing.
-        settings = dataclasses.replace(settings, trace_decay=round(1 - 1 / min(max(steps / 10, 5), 20), 2))
+        # The trace spans a tenth of the horizon, and at least 5 steps. Longer is noisier.
+        settings = dataclasses.replace(settings, trace_decay=round(1 - 1 / max(steps / 10, 5), 3))
     if in_cohorts:
         return settings
     return dataclasses.replace(settings, cohort_size=1, test_policies=64 if parts.update == "adam" else 20)

@@ -157,8 +157,9 @@ def _to_format_4(state: State) -> State:
             learner["update"] = learner["update"] | _NO_MOMENTS if "layers" in learner["update"] else {}
         if model := learner["memory"].get("dynamics_model"):
             _dynamics_to_format_4(model, state["task"]["state_dim"])
-            learner["memory"]["own_value"] = {"rounds": []}
-    learner["average"] = {"stage": 0 if count else -1, "count": count, "mean": mean["model"]}
+            learner["memory"]["gain_left"]["latest"] = None
+            learner["memory"]["own_value"] = {"rounds": [], "count": 0}
+    learner["average"] = {"stage": 0 if count else -1, "count": count, "mean": mean["model"], "earlier": []}
     return state
 
 
@@ -179,9 +180,16 @@ def _with_inputs(weights: dict[str, Array], network: str, count: int, dim: int) 
     return weights | {name: np.insert(weights[name], [-2 * dim] * count, 0, axis=1) for name in names}
 
 
+def _frequencies(count: int, dim: int) -> Array:
+    numbers = np.arange(count)
+    return np.eye(dim)[numbers % dim] * (numbers[:, None] + 1) / 4
+
+
 def _networks_to_format_4(weights: dict[str, Array], flow: Array) -> dict[str, Array]:
     dim = flow.shape[-1]
-    weights = _with_inputs(_with_inputs(weights, "critic.network", dim, dim), "gibbs.network", dim, dim)
+    for network in ("critic.network", "gibbs.network"):
+        weights = _with_inputs(weights, network, dim + 16, dim)
+    weights["inputs.frequencies"] = 3 * _frequencies(8, dim) / weights["inputs.normalised.scale"]
     for name in (f"critic.network.{layer}.{part}" for layer in ("last", "direct") for part in ("weight", "bias")):
         weights[name] = np.concatenate([weights[name], np.zeros((dim, *weights[name].shape[1:]), np.float32)])
     spreads = np.hypot(flow.std(axis=1), 0.1 * weights["inputs.normalised.scale"])
@@ -192,8 +200,7 @@ def _networks_to_format_4(weights: dict[str, Array], flow: Array) -> dict[str, A
 def _dynamics_to_format_4(model: State, dim: int) -> None:
     for name, waves in (("rewards", 8), ("terminal", 8), ("moves", 0)):
         weights = model["modules"] = _with_inputs(model["modules"], f"{name}.network.head", 2 * waves, dim)
-        numbers = np.arange(waves)
-        weights[f"{name}.network.frequencies"] = np.eye(dim)[numbers % dim] * (numbers[:, None] + 1) / 4
+        weights[f"{name}.network.frequencies"] = _frequencies(waves, dim)
         model[name]["optimiser"] = _NO_MOMENTS
         if waves:  # its linear model gains the squares, of which it has no sums
             inputs = len(old := weights[f"{name}.linear.weights"]) - 1

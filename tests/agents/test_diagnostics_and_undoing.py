@@ -39,7 +39,7 @@ def test_a_planner_that_cannot_predict_its_rewards_warns(register):
     def reward_rates(self, time, states, actions, population):
         return {"effort": -(actions[:, 0] ** 2), "ripple": 3 * np.sin(300 * population.mean_action[:, 0])}
 
-    with pytest.warns(UserWarning, match="Do not trust.*rewards' variance"):
+    with pytest.warns(UserWarning, match="Do not trust.*reward rate's variance"):
         agent = QLearning(register(own_problem(steps=4, reward_rates=reward_rates)), "mfc", seed=0).learn(4000)
     assert agent.diagnostics.unexplained_reward > 0.3
 

@@ -45,6 +45,10 @@ def trained(*physics):
     return model, play(rng, *physics)
 
 
+def paths_of(episodes):
+    return torch.as_tensor(np.concatenate(episodes[:2], axis=-1))
+
+
 def miss(found, true):
     """Only differences within a cohort matter to a policy."""
     difference = found.numpy() - true
@@ -57,7 +61,7 @@ def test_the_externality_is_read_off_rewards_moves_and_terminal_rewards():
         lambda x, a: 0.5 * np.tanh(a) + 0.6 * others(a),
         lambda x: x + 3 * others(np.tanh(x)),
     )
-    grouped, x, a = GroupedPaths(model.paths(episodes)), episodes.states[..., 0], episodes.actions[:-1, ..., 0]
+    grouped, x, a = GroupedPaths(paths_of(episodes)), episodes.states[..., 0], episodes.actions[:-1, ..., 0]
     free, priced = (
         externality(model, grouped, torch.tensor([price, 0.0]).expand(STEPS, COHORTS, AGENTS, 2))
         for price in (0.0, 2.0)
@@ -96,7 +100,7 @@ def test_within_a_small_cohort_an_action_is_worth_what_it_is_in_the_mean_field(m
 
 def test_no_effect_is_imagined_where_there_is_none():
     model, episodes = trained(lambda x, a: np.sin(2 * x) - a**2, lambda x, a: 0.5 * np.tanh(2 * a), np.cos)
-    change = externality(model, GroupedPaths(model.paths(episodes)), torch.ones(STEPS, COHORTS, AGENTS, 2))
+    change = externality(model, GroupedPaths(paths_of(episodes)), torch.ones(STEPS, COHORTS, AGENTS, 2))
     assert not change.rates.any() and not change.terminal.any()
     assert model.rewards.unexplained < 0.02 and model.moves.over_linear.trust()[0] > 0.8
     assert not model.is_far_out(episodes)
@@ -120,7 +124,7 @@ def test_lone_agents_are_corrected_though_their_populations_cannot_be_told_apart
             model.observe(*play_alone(rng.normal()), "rounds", rng)
             model.fit(done / 60, 10_000, rng)
     episodes, met = play_alone(1.0)
-    paths = model.paths(episodes)
+    paths = paths_of(episodes)
     change = stale_population(
         model, GroupedPaths(paths, met), GroupedPaths(paths, together=True), torch.zeros(STEPS, 128, 1, 2)
     )
@@ -135,7 +139,15 @@ def test_the_control_variate_includes_the_square_of_a_noise_that_grows_with_the_
     x, a = episodes.states[..., 0], episodes.actions[:-1, ..., 0]
     derivatives = torch.tensor([0.0, 1.0]).expand(STEPS, COHORTS, AGENTS, 2)
     surprises = (x[1:] - 0.8 * x[:-1]) ** 2 - (a**2 + 0.1**2)
-    assert miss(control_variate(model, GroupedPaths(model.paths(episodes)), derivatives).rates, surprises) < 0.1
+    seen = model.observe(episodes, None, "rounds", rng)
+    assert miss(control_variate(model, seen.surprises, derivatives).rates, surprises) < 0.1
+
+
+def test_a_curved_drift_does_not_pass_for_noise_that_varies():
+    """The control variate would then have to leave the square of the move out."""
+    model, episodes = trained(lambda x, a: 0 * x, lambda x, a: 0.5 * np.tanh(2 * a), lambda x: 0 * x)
+    seen = model.observe(episodes, None, "rounds", np.random.default_rng(1))
+    assert float(seen.variances) == pytest.approx(0.1**2, rel=0.2)
 
 
 def test_many_coordinates_take_two_gradients_and_a_finite_one_its_own_values():

@@ -22,7 +22,7 @@ def test_game_and_planner_each_reach_their_own_solution(env_id, objective):
     assert score.statistics["final_mean"] == pytest.approx(exact.statistics["final_mean"], rel=0.1, abs=0.06)
 
 
-@pytest.mark.parametrize(("steps", "decay"), [(5, 0.8), (50, 0.8), (100, 0.9), (200, 0.95), (500, 0.95)])
+@pytest.mark.parametrize(("steps", "decay"), [(5, 0.8), (50, 0.8), (100, 0.9), (200, 0.95), (500, 0.98)])
 def test_the_default_trace_follows_the_number_of_steps_and_a_given_one_does_not(steps, decay):
     assert QLearning(QUADRATIC, parameters={"steps": steps})._settings.trace_decay == decay
     assert QLearning(gym.make(QUADRATIC, steps=steps), settings={"trace_decay": 0.99})._settings.trace_decay == 0.99

@@ -15,7 +15,7 @@ RECORD = PublicRecord(1.0, 4, 0.25, 1.0, 0.1, 16)
 
 
 def policy_and_inputs():
-    inputs = Inputs(EnvSpaces(RECORD, 1, (0.05,), (1.0,)))
+    inputs = Inputs(EnvSpaces(RECORD, 1, (0.05,), (1.0,)), torch.Generator().manual_seed(0))
     policy = PolicyNetwork(EnvSpaces(RECORD, 1, (0.05,), (1.0,)), inputs, 8, torch.Generator().manual_seed(0))
     return policy.requires_grad_(False), inputs
 
@@ -45,4 +45,4 @@ def test_a_round_that_is_not_finite_leaves_the_gain_known():
     for factor in (1, 1, math.nan, 1, 1):
         scores, states = torch.randn(4, 500, 3, generator=generator).split([2, 1], dim=-1)
         gain.add(factor * RECORD.temperature * RECORD.dt * scores[..., 0], scores, states)
-    assert abs(gain.estimate()[0] / (RECORD.temperature / 2) - 1) < 0.3
+    assert abs(gain.estimate() / (RECORD.temperature / 2) - 1) < 0.3

@@ -1,10 +1,11 @@
 """Limits, constants and distances that should change nothing."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from conftest import own_problem
 
-from mf_agents import QLearning
+from mf_agents import QLearning, load
 
 pytestmark = pytest.mark.filterwarnings("ignore:Do not trust")
 SEEN = np.array([[0.0, -0.5], [0.5, 0.0], [0.75, 0.5]])
@@ -34,8 +35,15 @@ def test_a_first_policy_of_the_right_size_stays(register):
     assert agent.sample(SEEN.repeat(100, axis=0), np.random.default_rng(0))[0].std() > 80
 
 
+def test_after_learning_on_other_rewards_the_value_is_of_those_alone(register, tmp_path):
+    QLearning(register(herd()), seed=0, settings={"min_rounds": 40}).learn(6000).save(tmp_path)
+    with pytest.warns(UserWarning, match="learnt on"):
+        agent = load(tmp_path, env=gym.make_vec(register(herd(constant=50.0)), 32, cohort_size=32)).learn(400)
+    assert agent.value(np.zeros((1, 2))) == pytest.approx(50, abs=3)
+
+
 def test_a_constant_in_the_reward_changes_the_value_alone(register):
-    agent = QLearning(register(herd(constant=-200.0)), seed=0, settings={"min_rounds": 50}).learn(10_000)
+    agent = QLearning(register(herd(constant=-200.0)), seed=0, settings={"min_rounds": 50}).learn(15_000)
     score = agent.evaluate()
     assert score.exploitability < 0.06
     starts = np.column_stack([np.zeros(5000), np.random.default_rng(0).standard_normal(5000)])

@@ -84,6 +84,10 @@ class LoopModel(nn.Module):
         """A last look at the round before the update."""
         return batch
 
+    def end_stage(self, q_values: list[Tensor], stages_left: int) -> float:
+        """The most that it may still gain, if it `is_averaged`. `q_values` are the last stages' mean policies'."""
+        raise NotImplementedError
+
     def findings(self) -> Findings | None:
         """What held-out data say of the model, if it tests itself."""
         return None

@@ -23,8 +23,9 @@ from mf_envs.interface import spawn_rng
 _CHUNK = 4096
 # Lambda falls over so many rounds, or this share of a small budget: a crowd that trusts J too early can run away.
 _WARM_UP_ROUNDS, _WARM_UP_SHARE = 40, 0.25
-# Until J has its shape the policy learns mostly noise, so J gets extra passes in the first rounds.
-_HEAD_START_ROUNDS, _HEAD_START_PASSES = 8, 3
+# Until J has its shape the policy learns mostly noise, so J gets extra passes over the first episodes.
+_HEAD_START_EPISODES, _HEAD_START_PASSES = 2400, 3
+_AGENTS_A_STEP = 10  # of q's trace. J must learn from far ahead, but to q each later increment is mostly noise
 _FEWEST_MINIBATCHES = 6
 _COMPARED = 4  # agents at one step
 _POOLED = 0.1  # a step's errors of J count by their own size, with this share of all the steps'
@@ -51,26 +52,28 @@ class MinibatchAdam:
             pieces = [chunk.terms(model) for chunk in batch.chunks(_CHUNK, dtype)]
         increments, values, q_values = map(torch.cat, zip(*pieces, strict=True))
         warmth = max((batch.round - 1) / _WARM_UP_ROUNDS, batch.progress / _WARM_UP_SHARE)
-        decay = 1 - (1 - self._trace_decay) * min(1, warmth)
-        advantages = forward_sums(increments, decay * record.discount)
+        agents, longest = increments[0].numel(), self._trace_decay
+        decays = longest, min(longest, max(1 - _AGENTS_A_STEP / agents, 0)) if self._relative else longest
+        errors, advantages = (
+            forward_sums(increments, (1 - (1 - decay) * min(1, warmth)) * record.discount) for decay in decays
+        )
         remoteness = _remoteness(batch.points.states[:-1].to(dtype))
-        centred = advantages - advantages.mean(dim=(1, 2), keepdim=True)
-        errors = centred if self._relative else advantages
+        errors = _centred(errors) if self._relative else errors
         units = errors.abs().mean(dim=(1, 2), keepdim=True)
         units = (remoteness * (units.lerp(units.mean(), _POOLED) + 1e-12)).ravel()
-        targets, old, advantages = (values + errors).ravel(), q_values.ravel(), centred / remoteness
+        targets, old, advantages = (values + errors).ravel(), q_values.ravel(), _centred(advantages) / remoteness
         largest = self._region.limit(batch.progress, batch.round) * math.sqrt(batch.points.actions.shape[-1])
         wanted = _bounded(advantages / (record.dt * record.temperature), largest).ravel()
 
         points = batch.points.to(dtype).map(lambda x: x[:-1].expand(*advantages.shape, *x.shape[3:]).flatten(0, 2))
-        rng, agents = spawn_rng(self._seed, f"minibatches {batch.round}"), advantages[0].numel()
+        rng = spawn_rng(self._seed, f"minibatches {batch.round}")
         size = min(_COMPARED, agents) if self._relative else 1
         order = rng.permuted(np.arange(len(old)).reshape(-1, agents), axis=1)[:, agents % size :]
         groups = torch.as_tensor(rng.permutation(order.reshape(-1, size)))
         if self._last_move is not None:
             rows = groups.ravel()[:_CHUNK]
             last_change = old[rows] - _q_with(model, start - self._last_move, _pick(points, rows))
-            self._region.follow(_slope(wanted[rows], last_change / record.temperature))
+            self._region.follow(_slope(wanted[rows], last_change / record.temperature), batch.progress, batch.round)
 
         def value_loss(some: Points, rows: Tensor) -> Tensor:
             misses, own = (model.value(some) - targets[rows]).view(-1, size), units[rows].view(-1, size)
@@ -90,7 +93,7 @@ class MinibatchAdam:
             loss = (weights * huber_loss(change, wanted[rows], reduction="none", delta=10.0)).mean()
             (loss + value_loss(some, rows)).backward()
             self._optimiser.step(rate)
-        for rows in minibatches * (_HEAD_START_PASSES if batch.round <= _HEAD_START_ROUNDS else 0):
+        for rows in minibatches * (_HEAD_START_PASSES if batch.round * agents <= _HEAD_START_EPISODES else 0):
             if (loss := value_loss(_pick(points, rows), rows)).requires_grad:  # a user's J may be known
                 loss.backward()
                 self._optimiser.step(rate)
@@ -142,16 +145,19 @@ def _remoteness(states: Tensor) -> Tensor:
     return (squares / (_REMOTE * squares.mean(dim=(1, 2), keepdim=True) + 1e-30)).clamp(min=1)
 
 
+def _centred(values: Tensor) -> Tensor:
+    return values - values.mean(dim=(1, 2), keepdim=True)
+
+
 def _bounded(changes: Tensor, largest: float) -> Tensor:
     """The wanted change of q over the temperature, centred at each step and scaled down to a safe size."""
 
     def mean(tensor: Tensor) -> Tensor:
         return tensor.mean(dim=(1, 2), keepdim=True)
 
-    changes = changes - mean(changes)
+    changes = _centred(changes)
     limit = _OUTLIER * mean(changes.abs())
-    changes = changes.clamp(-limit, limit)
-    changes -= mean(changes)
+    changes = _centred(changes.clamp(-limit, limit))
     spreads = mean(changes.square()).sqrt()
     limits = largest * (spreads / (spreads.median() + 1e-30)).clamp(1, _MOST_SPREAD)
     return changes / (spreads / limits).clamp(min=1)

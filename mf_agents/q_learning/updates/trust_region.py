@@ -33,9 +33,10 @@ class TrustRegion:
         """The share of the learning rate. It holds for a third of the budget, and then lets the noise settle."""
         return self.caution * min(1, self._limit / _FIRST) * min(1, 0.02 + 1.47 * (1 - progress))
 
-    def follow(self, agreement: float) -> None:
+    def follow(self, agreement: float, progress: float, index: int) -> None:
         """`agreement` is the slope of the change that a round asks for, on the change before it."""
-        self._limit *= math.exp(_RESPONSE * (min(max(agreement, -1), 1) - _STEADY))
+        haste = min(max(_FEW_ROUNDS * progress / index, 1), 3)  # a small budget cannot wait for it
+        self._limit *= math.exp(_RESPONSE * haste * (min(max(agreement, -1), 1) - _STEADY))
         self.caution = min(1.0, self.caution * _RECOVERY)
 
     def slow_down(self) -> None:

@@ -15,10 +15,10 @@ class Change(NamedTuple):
     rates: Tensor
     terminal: Tensor
 
-    def added_to(self, batch: Batch, share: float = 1.0) -> Batch:
-        terminal = None if batch.terminal_rewards is None else batch.terminal_rewards + share * self.terminal
+    def added_to(self, batch: Batch, sign: int = 1) -> Batch:
+        terminal = None if batch.terminal_rewards is None else batch.terminal_rewards + sign * self.terminal
         return dataclasses.replace(
-            batch, reward_rates=batch.reward_rates + share * self.rates, terminal_rewards=terminal
+            batch, reward_rates=batch.reward_rates + sign * self.rates, terminal_rewards=terminal
         )
 
 
@@ -53,9 +53,8 @@ def stale_population(model: DynamicsModel, met: GroupedPaths, present: GroupedPa
     return Change(rates, gain("terminal", "final")[0, ..., 0])
 
 
-def control_variate(model: DynamicsModel, grouped: GroupedPaths, derivatives: Tensor) -> Change:
+def control_variate(model: DynamicsModel, surprises: Tensor, derivatives: Tensor) -> Change:
     """Each move's noise, times the value's gradient. Its mean is zero, so taking it out of G only cuts variance."""
-    surprises = model.move_figures(grouped.paths) - grouped.ungrouped(model.moves.predict(grouped.running))
     # The square of a move counts only where its variance is simple. Elsewhere the error of that would be a bias.
     noisy, steady = model.noisy_coordinates(), model.moves.over_linear.trust().chunk(2)[1] == 0
     return Change(

@@ -1,6 +1,7 @@
 """A learnt model of one step: the reward rate, the terminal reward, and the mean and the spread of the move."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 
 from mf_agents.common.learner import EnvSpaces, State
 from mf_agents.q_learning.data import Episodes
-from mf_agents.q_learning.models.neural.groups import Groups
+from mf_agents.q_learning.models.neural.groups import GroupedPaths, Groups
 from mf_agents.q_learning.models.neural.inputs import Circles
 from mf_agents.q_learning.models.neural.predictor import Predictor
 from mf_agents.q_learning.models.neural.regression import LinearFit
@@ -18,6 +19,16 @@ _LEARNING_RATE, _FULL_ROUND = 0.01, 10_000
 _STEPS, _STEPS_AT = (24, 8, 4, 3), (6, 12, 50, 100)  # in each round, after so many rounds
 _TRIAL_ROUNDS, _IDLE_PERIOD = 20, 4
 _FAR_OUT = 1e3  # in the scales of the rounds
+
+
+class Observed(NamedTuple):
+    """What the model made of some episodes, before it learnt from them. `surprises` are of `moves`' targets."""
+
+    met: GroupedPaths
+    terminal_rewards: Tensor
+    expected_moves: Tensor
+    variances: Tensor
+    surprises: Tensor
 
 
 class DynamicsModel:
@@ -37,13 +48,10 @@ class DynamicsModel:
         self.rounds, self._infers_terminal = 0, not task.record.splits_last_reward and task.record.steps > 1
         self._modules = nn.ModuleDict({"trend": self.trend, **self._predictors})
 
-    def observe(self, episodes: Episodes, others: Tensor | None, kind: str, rng: np.random.Generator) -> Tensor:
-        """`others` `[K + 1, M, P, d + d_a]` are the population, unless each cohort was its own.
-
-        Return the terminal rewards.
-        """
-        paths, cohorts = self.paths(episodes), episodes.states.shape[1]
-        groups = Groups.of(paths, others)
+    def observe(self, episodes: Episodes, others: Tensor | None, kind: str, rng: np.random.Generator) -> Observed:
+        """`others` `[K + 1, M, P, d + d_a]` are the population, unless each cohort was its own."""
+        paths, cohorts, dim = self._paths(episodes), episodes.states.shape[1], self._task.state_dim
+        groups, met = Groups.of(paths, others), GroupedPaths(paths, others)
         running, final = groups.pick(slice(-cohorts)), groups.pick(slice(-cohorts, None))
 
         def show(predictor: Predictor, some: Groups, targets: Tensor) -> None:
@@ -57,9 +65,16 @@ class DynamicsModel:
             predicted = self.rewards.predict(running.pick(slice(-cohorts, None)))[..., 0]
             terminal = (rates[-1] - predicted) * (record.dt / record.discount)
         show(self.terminal, final, terminal[..., None])
-        self.trend.add(running.own, self._moves(paths).flatten(0, 1), self.rewards.weights(running))
-        show(self.moves, running, self.move_figures(paths).flatten(0, 1))
-        return terminal
+
+        # The targets are each move, and the square of its distance from what was expected.
+        moves, trust = self.circles.shortest(paths[..., :dim].diff(dim=0)), self.moves.over_linear.trust()
+        guess = met.ungrouped(self.moves.guess(met.running)) if trust.any() else torch.zeros_like(trust)
+        self.trend.add(running.own, moves.flatten(0, 1), self.rewards.weights(running))
+        expected = self.trend(paths[:-1]).lerp(guess[..., :dim], trust[:dim])
+        targets = torch.cat([moves, (moves - expected).square()], dim=-1)
+        show(self.moves, running, targets.flatten(0, 1))
+        surprises = targets - self.moves.linear(paths[:-1]).lerp(guess, trust)
+        return Observed(met, terminal, expected, targets[..., dim:].flatten(0, 2).mean(dim=0), surprises)
 
     def unexplained_rewards(self) -> tuple[float, float]:
         """Shares of their variances. An inferred terminal reward may be the rate's error alone, and then is none."""
@@ -70,7 +85,7 @@ class DynamicsModel:
     def is_far_out(self, episodes: Episodes) -> bool:
         """Such play would swamp every fit, and no undoing reaches those."""
         scaled = (
-            self.rewards.network.normalised(self.paths(episodes)),
+            self.rewards.network.normalised(self._paths(episodes)),
             self.rewards.normalised(torch.as_tensor(episodes.reward_rates[: -1 if self._infers_terminal else None])),
             self.terminal.normalised(torch.as_tensor(episodes.terminal_rewards)),
         )
@@ -106,16 +121,8 @@ class DynamicsModel:
             trust = trust + self.moves.over_linear.trust()
         return (trust.view(2, -1) > 0).any(dim=0)
 
-    def paths(self, episodes: Episodes) -> Tensor:
+    def _paths(self, episodes: Episodes) -> Tensor:
         return torch.as_tensor(np.concatenate([episodes.states, self._task.clip(episodes.actions)], axis=-1))
-
-    def _moves(self, paths: Tensor) -> Tensor:
-        return self.circles.shortest(paths[..., : self._task.state_dim].diff(dim=0))
-
-    def move_figures(self, paths: Tensor) -> Tensor:
-        """`[K, M, n, 2 d]`: what `moves` predicts. That is each move, and the square of its distance from the trend."""
-        moves = self._moves(paths)
-        return torch.cat([moves, (moves - self.trend(paths[:-1])).square()], dim=-1)
 
     def state_dict(self) -> State:
         memories = {name: each.memory() for name, each in self._predictors.items()}

@@ -1,9 +1,13 @@
-"""How much the policy could still gain, judged on rounds before they are learnt from.
+"""How much the policy could still gain, by two estimates that fail in different ways.
 
-At the solution an action's advantage is unrelated to the action. A covariance c with a standardised slope of the log
-density, in temperatures, means that a move along that slope gains `temperature c^2 / 2` for each unit of time.
-Products of different rounds' covariances estimate that square without the noise of either.
+- A policy that is a Kullback-Leibler divergence D from the best one loses `temperature * D` for each unit of time. The
+  last stage's policy stands in for the best one, so this misses a learner that is stuck.
+- At the solution an action's advantage is unrelated to the action. A covariance c with a standardised slope of the log
+  density, in temperatures, means that a move along that slope gains `temperature c^2 / 2` for each unit of time. This
+  is noisy, and sees only a few directions.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -14,6 +18,9 @@ from mf_envs.definition.record import PublicRecord
 _STRETCHES = 20  # of time. Within one, a covariance is pooled, to cut its noise
 _FEWEST_ROUNDS = 4
 _SMALLEST_RATIO = 0.25
+_SIGNIFICANT = 3.0  # standard errors
+_LARGEST_CHANGE = 4.0  # of a log density. A draw from the policy's far edge must not decide
+_SLOWEST = 0.75  # the ratio of one stage's change to the last one's
 
 
 class GainLeft:
@@ -22,10 +29,13 @@ class GainLeft:
         # The first steps stand alone, since a crowd that starts at one point is decided there.
         shares = (torch.arange(record.steps, dtype=torch.float64) / record.steps).sqrt()
         self._stretch = (shares * _STRETCHES).long().unique(return_inverse=True)[1]
-        self.clear()
+        self._discounts = record.discount ** torch.arange(record.steps, dtype=torch.float64)
+        self._latest: float | None = None
+        self.begin_stage(True)
 
-    def clear(self) -> None:
+    def begin_stage(self, begins_budget: bool) -> None:
         self._rounds, self._sums = 0, torch.zeros(2, 1, 1, dtype=torch.float64)
+        self._latest = None if begins_budget else self._latest
 
     def add(self, advantages: Tensor, scores: Tensor, states: Tensor) -> None:
         """`advantages` `[K, N]` are in units of reward. `scores` is `[K, N, 2 d_a]`, and `states` `[K, N, d]`."""
@@ -39,17 +49,32 @@ class GainLeft:
         if pooled.isfinite().all():  # otherwise the round will be undone, and must not blind the estimate for good
             self._rounds, self._sums = self._rounds + 1, self._sums + torch.stack([pooled, pooled.square()])
 
-    def estimate(self) -> tuple[float, float] | None:
-        """The gain and its standard error, were there none. None if there have been too few rounds to tell."""
-        record, count = self._record, self._rounds
-        if count < _FEWEST_ROUNDS:
-            return None
-        discounts = record.discount ** torch.arange(record.steps, dtype=torch.float64)
-        means, squares = self._sums / count
-        noises = (squares - means.square()) / (count - 1)
-        worths = self._pooled(discounts[:, None]) * (record.temperature * record.dt / 2) * self._bends(means, noises)
+    def estimate(self) -> float | None:
+        """That of the last stage to end, or before that the gradient's alone. None after too few rounds."""
+        return self._from_gradient() if self._latest is None and self._rounds >= _FEWEST_ROUNDS else self._latest
+
+    def end_stage(self, q_values: list[Tensor]) -> float:
+        """Renew the estimate. Return a bound, which sums the changes to come as a geometric series."""
+        if self._rounds < _FEWEST_ROUNDS:
+            return math.inf
+        record, largest = self._record, _LARGEST_CHANGE * math.sqrt(self._action_dim)
+        changes = largest * torch.tanh(torch.stack(q_values).diff(dim=0).flatten(2) / (record.temperature * largest))
+
+        def product(one: int, other: int) -> float:
+            return float((changes[one] * changes[other]).mean(dim=1).double() @ self._discounts)
+
+        divergence, gradient = product(-1, -1) * record.temperature * record.dt / 2, self._from_gradient()
+        self._latest, ratio = max(divergence, gradient), min(product(0, -1) / (product(0, 0) + 1e-30), _SLOWEST)
+        return max(self._latest, divergence * (ratio / (1 - ratio)) ** 2)
+
+    def _from_gradient(self) -> float:
+        """Products of different rounds' covariances estimate their square without the noise of either."""
+        means, squares = self._sums / self._rounds
+        noises = (squares - means.square()) / (self._rounds - 1)
+        worths = self._pooled(self._discounts[:, None]) * (self._record.temperature * self._record.dt / 2)
+        worths = worths * self._bends(means, noises)
         gain, variance = (worths * (means.square() - noises)).sum(), 2 * (worths * noises).square().sum()
-        return max(float(gain), 0.0), float(variance.sqrt())
+        return float(gain) if gain > _SIGNIFICANT * variance.sqrt() else 0.0
 
     def _bends(self, means: Tensor, noises: Tensor) -> Tensor:
         """Factors that make the gain exact for a Gaussian whose variance is some ratio times the best one."""
@@ -64,10 +89,10 @@ class GainLeft:
         return values.new_zeros(int(self._stretch[-1]) + 1, values.shape[1]).index_add_(0, self._stretch, values)
 
     def state_dict(self) -> State:
-        return {"rounds": self._rounds, "sums": self._sums}
+        return {"rounds": self._rounds, "sums": self._sums, "latest": self._latest}
 
     def load_state_dict(self, state: State) -> None:
-        self._rounds, self._sums = state["rounds"], torch.as_tensor(state["sums"])
+        self._rounds, self._sums, self._latest = state["rounds"], torch.as_tensor(state["sums"]), state["latest"]
 
 
 def _standard(values: Tensor) -> Tensor:

@@ -10,23 +10,29 @@ from mf_agents.q_learning.models.neural.normalisation import RunningNormalisatio
 from mf_envs.definition.coordinates import Periodic
 
 _RATE, _LEAST_SPREAD, _REACH = 0.1, 0.1, 4.0
+_WAVES, _WAVE_HEIGHT = 8, 0.3  # higher ones let in more noise
 
 
 class Inputs(nn.Module):
-    """`means` and `spreads` are the population's at each step, over the recent rounds."""
+    """`means` and `spreads` are the population's at each step, over the recent rounds.
+
+    Fourier features let the population's tails learn something other than its bulk, before the bulk drags them in.
+    """
 
     clock: Tensor
     means: Tensor
     spreads: Tensor
+    frequencies: Tensor
 
-    def __init__(self, task: EnvSpaces) -> None:
+    def __init__(self, task: EnvSpaces, generator: torch.Generator) -> None:
         super().__init__()
         steps, dim = task.record.steps, task.state_dim
         self.register_buffer("clock", _clock(steps), persistent=False)
         self.normalised, self.circles = RunningNormalisation(torch.zeros(dim), torch.ones(dim)), Circles(task)
         self.register_buffer("means", torch.zeros(steps + 1, dim))
         self.register_buffer("spreads", torch.ones(steps + 1, dim))
-        self.dim, self.size = dim, 4 * dim + self.clock.shape[1]
+        self.register_buffer("frequencies", first_frequencies(_WAVES, dim, generator) * self.circles.is_line)
+        self.dim, self.size = dim, 4 * dim + 2 * _WAVES + self.clock.shape[1]
 
     def forward(self, steps: Tensor, states: Tensor, coordinates: Tensor) -> Tensor:
         """`coordinates` are the caller's own view of the states. The last `2 d` columns are zero without a circle."""
@@ -34,7 +40,11 @@ class Inputs(nn.Module):
         # A population that starts at one point is decided while it is still far narrower than its later self. The
         # origin is that start: a step's own mean follows the policy, which would then drift with it.
         local = (self.deviations(0, states) / self.spreads[steps]).clamp(-_REACH, _REACH)
-        return torch.cat([coordinates, clock, local, self.circles.waves(states)], dim=-1)
+        angles = (
+            self.normalised.centre.addcmul(self.normalised.scale, coordinates[..., : self.dim]) @ self.frequencies.T
+        )
+        waves = _WAVE_HEIGHT * torch.cat([angles.sin(), angles.cos()], dim=-1)
+        return torch.cat([coordinates, clock, local, waves, self.circles.waves(states)], dim=-1)
 
     def deviations(self, steps: Tensor | int, states: Tensor) -> Tensor:
         """From the step's mean. A circle has none."""
@@ -42,8 +52,16 @@ class Inputs(nn.Module):
 
     def follow(self, states: Tensor, first: bool) -> None:
         columns, rate = states.flatten(1, 2).mT.contiguous(), 1.0 if first else _RATE
+        if first:
+            self.frequencies /= self.normalised.scale
         self.means.lerp_(columns.mean(dim=-1), rate)
         self.spreads.lerp_(columns.std(dim=-1, correction=0).hypot(_LEAST_SPREAD * self.normalised.scale), rate)
+
+
+def first_frequencies(count: int, dim: int, generator: torch.Generator) -> Tensor:
+    """`[count, d]`: evenly spaced, in random directions, for coordinates of unit spread."""
+    directions = nn.functional.normalize(torch.randn(count, dim, generator=generator), dim=1)
+    return 0.75 * torch.arange(1, count + 1)[:, None] * directions
 
 
 def _clock(steps: int) -> Tensor:

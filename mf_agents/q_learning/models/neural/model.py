@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,11 @@ from torch import Tensor
 
 from mf_agents.common.diagnostics import Findings
 from mf_agents.common.learner import EnvSpaces, State
-from mf_agents.q_learning.data import Episodes, Estimate, Points, Round, stages_left
+from mf_agents.q_learning.data import Episodes, Estimate, Points, Round
 from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import Actor, LoopModel
 from mf_agents.q_learning.models.neural import corrections, first_policy
-from mf_agents.q_learning.models.neural.dynamics_model import DynamicsModel
+from mf_agents.q_learning.models.neural.dynamics_model import DynamicsModel, Observed
 from mf_agents.q_learning.models.neural.gain import GainLeft
 from mf_agents.q_learning.models.neural.groups import GroupedPaths
 from mf_agents.q_learning.models.neural.inputs import Inputs
@@ -31,7 +32,8 @@ from mf_envs.interface import Array, Objective, spawn_rng
 _CHUNK = 4096
 _PERTURBED_ROUNDS = 60
 _PERTURB_EVERY = 4  # rounds
-_RAMP_ROUNDS = 15  # over which the planner's term comes in, while the dynamics model is still rough
+# In stages before the cap. A planner settles on the game, until it has evidence of the externality.
+_EARLIEST_STOP = {False: 7, True: 5}
 
 
 class NeuralModel(LoopModel):
@@ -49,11 +51,12 @@ class NeuralModel(LoopModel):
         super().__init__(task)
         self._planner, self._lone = objective == "mfc", task.record.cohort_size == 1
         self._control_variate, self._seed = control_variate, generator.initial_seed()
-        self.inputs = Inputs(task)
+        self.inputs = Inputs(task, generator)
         self.critic = ValueNetwork(self.inputs, width, generator)
         self.gibbs = PolicyNetwork(task, self.inputs, width, generator)
         self.dynamics_model = DynamicsModel(task, width, self._planner or self._lone, generator)
         self._gain_left, self._own_value = GainLeft(task.record, task.action_dim), OwnValue()
+        self.register_load_state_dict_post_hook(self._own_value.forget_fit)
         self.perturbs = not self._lone and (self._planner or control_variate)
         self.sees_its_objective = self._planner and not self._lone
 
@@ -112,13 +115,12 @@ class NeuralModel(LoopModel):
     def prepare(self, batch: Batch, played: Round) -> Batch:
         self._follow_data(batch, played.begins_stage)
         if played.begins_stage:
-            self._gain_left.clear()
-        met, present = self._learn_step(batch, played)
+            self._gain_left.begin_stage(not batch.progress)
+        seen, present = self._learn_step(batch, played)
         features = features_around(self.inputs, present, batch.points.states)
         points = dataclasses.replace(batch.points, extras={"features": features})
-        batch = self._corrected(dataclasses.replace(batch, points=points), met, present)
-        if not stages_left(batch.progress):
-            self._weigh_gain_left(batch, torch.as_tensor(played.episodes.log_probs))
+        batch = self._corrected(dataclasses.replace(batch, points=points), seen, present)
+        self._weigh_gain_left(batch, torch.as_tensor(played.episodes.log_probs))
         return batch
 
     def _follow_data(self, batch: Batch, may_move: bool) -> None:
@@ -135,39 +137,37 @@ class NeuralModel(LoopModel):
         self.critic.follow(batch.returns(batch.reward_rates), first, may_move)
         self.gibbs.follow(batch.points.actions[:-1], first, may_move)
 
-    def _learn_step(self, batch: Batch, played: Round) -> tuple[GroupedPaths, GroupedPaths]:
-        """Train the dynamics model. Return the agents among the population that they met, and among the present one."""
+    def _learn_step(self, batch: Batch, played: Round) -> tuple[Observed, GroupedPaths]:
+        """Train the dynamics model. Also return the agents among the present population."""
         rng = spawn_rng(self._seed, f"step model {batch.round}")
         estimate = played.earlier_estimate if self._lone else played.estimate
         others = None if estimate.is_cohort else torch.as_tensor(np.concatenate(estimate[:2], axis=-1))
-        terminal = self.dynamics_model.observe(played.episodes, others, "rounds", rng)
+        seen = self.dynamics_model.observe(played.episodes, others, "rounds", rng)
         returns = batch.returns(
             batch.reward_rates - batch.record.temperature * torch.as_tensor(played.episodes.log_probs)
         )
-        returns[-1] = terminal
-        self._own_value.add(batch.points.states, returns, self.dynamics_model.rounds + 1, rng)
+        returns[-1] = seen.terminal_rewards
+        self._own_value.add(batch.points.states, returns, not batch.progress, rng)
         self.dynamics_model.fit(batch.progress, batch.reward_rates.numel(), rng)
-        met = GroupedPaths(self.dynamics_model.paths(played.episodes), others)
         lags = self._lone and played.episodes.terminal_rewards.size > 1
-        return met, GroupedPaths(met.paths, together=True) if lags else met
+        return seen, GroupedPaths(seen.met.paths, together=True) if lags else seen.met
 
-    def _corrected(self, batch: Batch, met: GroupedPaths, present: GroupedPaths) -> Batch:
-        model, derivatives = self.dynamics_model, self._derivatives(batch, present)
+    def _corrected(self, batch: Batch, seen: Observed, present: GroupedPaths) -> Batch:
+        model, derivatives = self.dynamics_model, self._derivatives(batch, seen, present)
         if self._planner:
-            change = corrections.externality(model, present, derivatives)
-            batch = change.added_to(batch, min(1, model.rounds / _RAMP_ROUNDS))
-        if present is not met:
-            batch = corrections.stale_population(model, met, present, derivatives).added_to(batch)
+            batch = corrections.externality(model, present, derivatives).added_to(batch)
+        if present is not seen.met:
+            batch = corrections.stale_population(model, seen.met, present, derivatives).added_to(batch)
         if self._control_variate:
-            batch = corrections.control_variate(model, met, derivatives).added_to(batch, -1)
+            batch = corrections.control_variate(model, seen.surprises, derivatives).added_to(batch, -1)
         return batch
 
     @torch.no_grad()
-    def _derivatives(self, batch: Batch, grouped: GroupedPaths) -> Tensor:
+    def _derivatives(self, batch: Batch, seen: Observed, grouped: GroupedPaths) -> Tensor:
         """What each move is worth as a reward rate, along the coordinates for which a correction asks."""
         record, model, states = batch.record, self.dynamics_model, batch.points.states[:-1]
         steps = batch.points.steps[1:].clamp(max=record.steps - 1)  # J is not fitted at the horizon
-        length, trend = max(1, _CHUNK // states[0, ..., 0].numel()), model.trend(grouped.paths[:-1])
+        length, trend = max(1, _CHUNK // states[0, ..., 0].numel()), seen.expected_moves
         # J is known only near the population, which may move by more than its own width in a step.
         shift = trend.mean(dim=(1, 2), keepdim=True)
         shift[..., [isinstance(each, Finite) for each in self.task.coordinates]] = shift[-1] = 0
@@ -185,8 +185,7 @@ class NeuralModel(LoopModel):
         if self._planner or self._lone:
             wanted = wanted | model.swayed_coordinates()
         scale = self.inputs.normalised.scale
-        reaches = (3 * model.move_figures(grouped.paths)[..., len(scale) :].flatten(0, 2).mean(dim=0)).sqrt()
-        reaches = reaches.clamp(0.05 * scale, scale) * wanted
+        reaches = (3 * seen.variances).sqrt().clamp(0.05 * scale, scale) * wanted
         rng = spawn_rng(self._seed, f"curvature {batch.round}")
         return value_derivatives(ahead, self.task.coordinates, states, trend - shift, reaches, rng)
 
@@ -201,6 +200,11 @@ class NeuralModel(LoopModel):
         values, scores, states = (torch.cat(parts).flatten(1, 2) for parts in zip(*found, strict=True))
         returns = batch.returns(batch.reward_rates - batch.record.temperature * log_probs)
         self._gain_left.add(returns[:-1].flatten(1) - values, scores, states)
+
+    def end_stage(self, q_values: list[Tensor], stages_left: int) -> float:
+        bound = self._gain_left.end_stage(q_values)
+        # The last stage lowers the rate, which removes a bias that hard problems keep and that no estimate sees.
+        return math.inf if stages_left == 1 or stages_left > _EARLIEST_STOP[self._planner] else bound
 
     def measures(self, episodes: Episodes) -> dict[str, float]:
         return {}

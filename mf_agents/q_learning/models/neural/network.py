@@ -8,8 +8,6 @@ from torch.nn.functional import silu
 
 from mf_agents.q_learning.models.base import layer
 
-_SHARPNESS, _KINKS_SPREAD = 6.0, 1.3
-
 
 class Network(nn.Module):
     """Its last `dormant` inputs are zero for most problems, and start with no weight."""
@@ -22,16 +20,6 @@ class Network(nn.Module):
         self.last, self.direct = layer(width, outputs, generator, 0.0), layer(inputs, outputs, generator, 0.0)
         for entry in (self.first, self.direct):
             entry.weight.data[:, inputs - dormant :] = 0
-
-    def sharpen(self, dim: int, generator: torch.Generator) -> None:
-        """Give half the first layer a kink somewhere among the first `dim` inputs.
-
-        With smooth units alone, what the bulk of a population learns is imposed on its tails, which may differ.
-        """
-        units = len(self.first.bias) // 2
-        slopes, places = torch.randn(2, units, dim, generator=generator)
-        self.first.weight.data[:units, :dim] = slopes = slopes * (_SHARPNESS / dim)
-        self.first.bias.data[:units] = -_KINKS_SPREAD * (slopes * places).sum(dim=1)
 
     def forward(self, inputs: Tensor) -> Tensor:
         # With few outputs, the products are faster with a column for each point.

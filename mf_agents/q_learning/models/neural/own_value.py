@@ -22,22 +22,24 @@ Units = Callable[[Tensor, Tensor], Tensor]
 class OwnValue:
     def __init__(self) -> None:
         self.rounds: list[Tensor] = []  # `[K + 1, agents, d + 1]`: states, and the returns from there
-        self._fitted: tuple[float, LinearFit, Tensor] | None = None
+        self._count = 0
+        self._fitted: tuple[LinearFit, Tensor] | None = None
 
-    def add(self, states: Tensor, returns: Tensor, index: int, rng: np.random.Generator) -> None:
+    def add(self, states: Tensor, returns: Tensor, begins_budget: bool, rng: np.random.Generator) -> None:
         """The steps of an episode share their noise, so each step takes other agents."""
+        self._count = 1 if begins_budget else self._count + 1  # a new budget may be spent on other rewards
         rows = torch.cat([states, returns[..., None]], dim=-1).flatten(1, 2)
-        kept, (steps, agents, size) = min(math.ceil(_RECENT * index), _MOST_ROUNDS), rows.shape
+        kept, (steps, agents, size) = min(math.ceil(_RECENT * self._count), _MOST_ROUNDS), rows.shape
         count = min(agents, math.ceil(_NUMBERS / (kept * steps * size)))
         chosen = (torch.as_tensor(rng.integers(agents, size=(steps, 1))) + torch.arange(count)) % agents
         self.rounds = [*self.rounds, rows[torch.arange(steps)[:, None], chosen]][-kept:]
+        self.forget_fit()
+
+    def forget_fit(self, *_: object) -> None:
         self._fitted = None
 
     def at(self, units: Units, step: Tensor, states: Tensor) -> Tensor:
-        signature = float(units(0 * step, self.rounds[0][0, :1, :-1]).sum())  # it changes with the critic
-        if not self._fitted or self._fitted[0] != signature:
-            self._fitted = signature, *self._fit(units)
-        _, fit, means = self._fitted
+        fit, means = self._fitted = self._fitted or self._fit(units)
         return fit(units(step, states) - means[step, :-1])[..., 0] + means[step, -1]
 
     def _fit(self, units: Units) -> tuple[LinearFit, Tensor]:
@@ -53,7 +55,7 @@ class OwnValue:
         return fit, torch.stack(means)
 
     def state_dict(self) -> State:
-        return {"rounds": self.rounds}
+        return {"rounds": self.rounds, "count": self._count}
 
     def load_state_dict(self, state: State) -> None:
-        self.rounds, self._fitted = [torch.tensor(rows) for rows in state["rounds"]], None
+        self.rounds, self._count = [torch.tensor(rows) for rows in state["rounds"]], state["count"]

@@ -41,7 +41,6 @@ class PolicyNetwork(nn.Module):
         self.register_buffer("room", torch.tensor(_ROOM))
         self._sizes = (dim, dim, int(dim > 1), _COMPONENTS * dim, _COMPONENTS * dim, _COMPONENTS)
         self.network = Network(inputs.size, width, sum(self._sizes), generator, dormant=2 * inputs.dim)
-        self.network.sharpen(inputs.dim, generator)
         offsets, _, logits = self.network.last.bias.data.split(self._sizes)[3:]
         offsets.view(_COMPONENTS, dim)[1:] = torch.tensor([[1.0], [-1.0]]) * (_SIDE_DISTANCE / math.sqrt(dim))
         logits[1:] = _SIDE_LOGIT

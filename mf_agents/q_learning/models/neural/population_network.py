@@ -7,14 +7,13 @@ from torch import Tensor, nn
 
 from mf_agents.q_learning.models.base import side_by_side
 from mf_agents.q_learning.models.neural.groups import Groups
-from mf_agents.q_learning.models.neural.inputs import Circles
+from mf_agents.q_learning.models.neural.inputs import Circles, first_frequencies
 from mf_agents.q_learning.models.neural.network import Network, change_with_squares, with_squares
 from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
 
 _FEATURES = 12
 _KERNEL_WIDTHS = (1.0, 0.45, 0.2)
 _KERNEL_GAIN, _WIDTH_GAIN = 3.0, 3.0
-_FREQUENCY = 0.75  # the lowest at first, and the distance between two
 _REACH = 8.0  # in the normalisation's scales: one wild agent must not swamp its population's features
 
 
@@ -40,8 +39,7 @@ class PopulationNetwork(nn.Module):
         self.features.direct.weight.data[:both, :both] = torch.eye(both)
         columns = inputs + 3 * self._rank + len(_KERNEL_WIDTHS) + 2 * waves
         self.head = Network(columns, width, outputs, generator, dormant=2 * dim)
-        directions = nn.functional.normalize(torch.randn(waves, dim, generator=generator), dim=1)
-        self.frequencies = nn.Parameter(directions * torch.arange(1, waves + 1)[:, None] * (_FREQUENCY / _WIDTH_GAIN))
+        self.frequencies = nn.Parameter(first_frequencies(waves, dim, generator) / _WIDTH_GAIN)
         widths = torch.tensor(_KERNEL_WIDTHS, dtype=torch.float32)[:, None].repeat(1, dim) * max(1, dim / 2) ** 0.5
         self.log_widths = nn.Parameter(widths.log() / _WIDTH_GAIN)
 

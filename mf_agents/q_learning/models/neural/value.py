@@ -19,6 +19,7 @@ _PAIRS_AT_ONCE = 70_000
 
 _DENSITIES, _UNITS = 3, 64
 MOST_DENSE_COORDINATES = 3  # with more, a cohort is too thin for an agent to have neighbours
+_FEWEST_NEIGHBOURS = 32  # in a smaller population the densities are mostly noise
 
 
 class ValueNetwork(nn.Module):
@@ -28,7 +29,6 @@ class ValueNetwork(nn.Module):
         super().__init__()
         outputs = 1 + _DENSITIES + inputs.dim
         self.network = Network(inputs.size + inputs.dim, width, outputs, generator, dormant=2 * inputs.dim)
-        self.network.sharpen(inputs.dim, generator)
         self.normalised = RunningNormalisation(torch.zeros(1), torch.ones(1))
 
     def forward(self, inputs: Inputs, steps: Tensor, states: Tensor, features: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ class ValueNetwork(nn.Module):
 def features_around(inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Tensor:
     """One, and the densities of the population around these states, which are at or near the agents' own."""
     one = states.new_ones(1)
-    if inputs.dim > MOST_DENSE_COORDINATES:
+    if inputs.dim > MOST_DENSE_COORDINATES or grouped.groups.others.shape[1] < _FEWEST_NEIGHBOURS:
         return side_by_side(one, states.new_zeros(*states.shape[:-1], _DENSITIES))
     asked = grouped.grouped(states)
     groups = grouped.groups.pick(slice(len(asked)))

@@ -1,0 +1,82 @@
+"""`learn()` without a budget stops when little is left to gain, or at its cap, and says which."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from conftest import IMPACT, PORTFOLIO, QUADRATIC, no_warnings, own_problem
+
+from mf_agents import QLearning, load
+from mf_agents.agents import q_agent
+from mf_agents.q_learning.models.neural.gain import GainLeft
+from mf_envs.definition.record import PublicRecord
+
+SHORT = {"seed": 0, "parameters": {"steps": 4}}
+SMALL = {"min_rounds": 50}
+
+
+@pytest.fixture(autouse=True)
+def low_cap(monkeypatch):
+    """12,000 episodes, in about a hundred rounds."""
+    monkeypatch.setattr(q_agent, "default_budget", lambda parts, settings, steps: 6000 * steps)
+
+
+def test_it_stops_early_near_the_solution_and_resumes_exactly(tmp_path):
+    with no_warnings():
+        whole = QLearning(QUADRATIC, **SHORT, settings=SMALL | {"tolerance": 0.05}).learn()
+    assert whole.stop_reason == "converged" and whole.transitions < 36_000 and whole.config.timesteps is None
+    assert whole.evaluate().exploitability < 0.01
+
+    half = QLearning(QUADRATIC, **SHORT, settings=SMALL | {"tolerance": 0.05})
+    half.learn(callback=lambda progress: progress.round < len(whole.history) - 2).save(tmp_path)
+    assert half.stop_reason is None
+    (resumed := load(tmp_path).resume()).save(tmp_path)
+    assert (resumed.transitions, resumed.diagnostics) == (whole.transitions, whole.diagnostics)
+    assert np.array_equal(resumed.mean_action(np.zeros((1, 2))), whole.mean_action(np.zeros((1, 2))))
+    assert (
+        load(tmp_path).stop_reason == json.loads((tmp_path / "result.json").read_text())["stop_reason"] == "converged"
+    )
+
+
+def test_a_budget_is_spent_whatever_the_tolerance():
+    agent = QLearning(QUADRATIC, **SHORT, settings=SMALL | {"tolerance": 100}).learn(12_000)
+    assert agent.stop_reason == "budget" and agent.transitions > 11_500 and agent.config.timesteps == 12_000
+
+
+def test_a_learner_that_hardly_moves_has_not_converged():
+    with pytest.warns(UserWarning, match="still changing"):
+        agent = QLearning(IMPACT, **SHORT, settings=SMALL | {"learning_rate": 1e-7}).learn()
+    assert agent.stop_reason == "cap" and agent.transitions > 47_000
+
+
+def test_the_units_of_the_reward_do_not_change_when_it_stops(register):
+    def rounds(unit):
+        def reward_rates(self, time, states, actions, population):
+            return {"cost": -unit * (actions[:, 0] ** 2 / 2 + states[:, 0] ** 2)}
+
+        env_id = register(own_problem(steps=4, temperature=0.25 * unit, reward_rates=reward_rates))
+        agent = QLearning(env_id, seed=0, settings=SMALL | {"tolerance": 0.1}).learn()
+        assert agent.stop_reason == "converged"
+        return len(agent.history)
+
+    assert rounds(1 / 64) == rounds(1024)
+
+
+def test_other_learners_spend_a_budget_of_their_own():
+    agent = QLearning(PORTFOLIO, **SHORT).learn()
+    assert agent.stop_reason == "budget" and agent.config.timesteps == 24_000
+    with pytest.warns(UserWarning, match="tolerance=0.5 has no effect"):
+        QLearning(PORTFOLIO, **SHORT, settings={"tolerance": 0.5})
+
+
+@pytest.mark.parametrize(("means", "factor"), [((0.1, 0, 0.1), 1), ((-0.15, 0, 0.1), 4)], ids=["noise", "a slow drift"])
+def test_the_gain_is_the_temperature_times_the_divergence_and_its_bound_adds_the_drift_to_come(means, factor):
+    record = PublicRecord(horizon=2.0, steps=4, dt=0.5, discount=1.0, temperature=0.3, cohort_size=8)
+    gain, generator = GainLeft(record, 1), torch.Generator().manual_seed(0)
+    for _ in range(4):
+        gain.add(torch.zeros(4, 8), torch.ones(4, 8, 2), torch.ones(4, 8, 1))
+    actions = torch.randn(4, 1, 50_000, generator=generator)
+    bound = gain.end_stage([-0.3 * (actions - mean) ** 2 / 2 for mean in means])
+    assert gain.estimate() == pytest.approx(0.3 * 2.0 * 0.1**2 / 2, rel=0.03)
+    assert bound == pytest.approx(factor * gain.estimate(), rel=0.1)
