@@ -100,13 +100,20 @@ def varied_runs() -> Iterator[Run]:
 
 
 def measure(run: Run) -> dict[str, Any]:
+    agent = new_agent(run)
+    target = run.case.targets[OBJECTIVES.index(run.objective)]
+    return run.key | ({"start": _gap(agent, run)[0]} if run.budget else {"target": target}) | trained(agent, run)
+
+
+def new_agent(run: Run, settings: dict[str, Any] | None = None) -> QLearning:
     case = run.case
     options = {"model": "neural", "estimator": case.estimator, "seed": run.seed, "parameters": case.parameters}
-    agent = QLearning(f"{case.problem}-v0", run.objective, **options)
-    row = run.key | ({} if run.budget else {"target": case.targets[OBJECTIVES.index(run.objective)]})
+    return QLearning(f"{case.problem}-v0", run.objective, **options, settings=settings)
+
+
+def trained(agent: Agent, run: Run) -> dict[str, Any]:
+    row: dict[str, Any] = {}
     with warnings.catch_warnings(record=True) as warned:
-        if run.budget:
-            row["start"] = _gap(agent, run)[0]
         try:
             agent.learn(run.budget)
         except DivergenceError:

@@ -33,7 +33,7 @@ _CHUNK = 4096
 _PERTURBED_ROUNDS = 60
 _PERTURB_EVERY = 4  # rounds
 # In stages before the cap. A planner settles on the game, until it has evidence of the externality.
-_EARLIEST_STOP = {False: 7, True: 5}
+_EARLIEST_STOP = {False: 7, True: 4}
 
 
 class NeuralModel(LoopModel):

@@ -1,0 +1,81 @@
+"""Switch off one mechanism of the default learner at a time: `python benchmarks/ablation.py`.
+
+It takes about three hours on two cores. Each finished run adds a line to the raw figures, so a stopped measurement
+goes on where it was. To measure a changed learner, delete that file first.
+"""
+
+import argparse
+import json
+import multiprocessing
+import os
+from collections.abc import Iterator
+
+import learning_cases
+import raw
+from learning_cases import Case, Run
+from switches import SWITCHES
+
+FIGURES = raw.RESULTS / "ablation.jsonl"
+_SETTINGS = {"min_rounds": 70}  # so that cohorts on these budgets are nearly as large as on the default one
+# Each has a budget that leaves it short of its best, where a mechanism shows most.
+PROBLEMS = {
+    "Toll": (Case("Toll"), "mfg", 400_000),
+    "Liquidation": (Case("Liquidation"), "mfg", 500_000),
+    "Stripes": (Case("Stripes"), "mfc", 500_000),
+    "Congestion": (Case("Congestion"), "mfc", 600_000),
+    "Crowd": (Case("CrowdAversion", parameters={"steps": 25}), "mfc", 400_000),
+    "Lone": (Case("CrowdAversion", parameters={"steps": 25}, estimator="running-particles"), "mfg", 120_000),
+}
+_OTHERS = {
+    "Wide": (Case("Herd", parameters={"limits": (-500.0, 4.0)}), "mfg", 100_000),
+    "Correlated": (Case("RotatedImpact", parameters={"copies": 3, "unlike": 10.0}), "mfg", 500_000),
+}
+_PLANNERS = ("Stripes", "Congestion", "Crowd")
+# A mechanism that a problem never calls on is not run there.
+_ONLY = {
+    "nothing": (*PROBLEMS, *_OTHERS),
+    "the planner's peak": _PLANNERS,
+    "the externality": _PLANNERS,
+    "Fourier features in the reward's model": (*_PLANNERS, "Lone"),
+    "the Kotz shape": ("Crowd", "Lone"),
+    "the shear": ("Crowd", "Lone", "Correlated"),
+    "the correction for a stale population": ("Lone",),
+    "narrowing the first policy": ("Liquidation", "Crowd", "Wide"),
+}
+
+
+def keys() -> Iterator[raw.Row]:
+    for seed in range(3):
+        for off in SWITCHES:
+            yield from ({"off": off, "problem": name, "seed": seed} for name in _ONLY.get(off, PROBLEMS))
+
+
+def measure(key: raw.Row) -> raw.Row:
+    switch, (case, objective, budget) = SWITCHES[key["off"]], (PROBLEMS | _OTHERS)[key["problem"]]
+    for owner, name, new in switch.patches:
+        getattr(owner, name)  # a mechanism that was renamed must not pass for one that earns nothing
+        setattr(owner, name, new)
+    run = Run(case, objective, key["seed"], budget)
+    agent = learning_cases.new_agent(run, _SETTINGS | switch.settings)
+    switch.built(agent._learner)  # noqa: SLF001
+    return key | learning_cases.trained(agent, run)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="run only those whose line would hold this text")
+    parser.add_argument("--jobs", type=int, default=2, help="runs at a time, with one thread each")
+    options, done = parser.parse_args(), raw.read(FIGURES)
+    wanted = [
+        key for key in keys() if options.only in json.dumps(key) and not any(key.items() <= row.items() for row in done)
+    ]
+    made_by = raw.made_by("python benchmarks/ablation.py")
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=1) as pool:
+        for count, row in enumerate(pool.imap_unordered(measure, wanted), 1):
+            raw.append(FIGURES, row | made_by)
+            print(f"{count} of {len(wanted)}: {row['problem']} without {row['off']}: {row['gap']:.2g}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""How each mechanism of the default learner is switched off. The product has no such switches, so these patch it.
+
+A patch lasts, so each run needs a process of its own.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from mf_agents.q_learning import keeping, soap
+from mf_agents.q_learning.models.neural import corrections, first_policy, inputs, policy, predictor, value
+from mf_agents.q_learning.models.neural.mixture import Mixture
+from mf_agents.q_learning.models.neural.model import NeuralModel
+from mf_agents.q_learning.updates import minibatch, trust_region
+
+
+@dataclass(frozen=True)
+class Switch:
+    """`patches` are an owner, the name of its attribute, and the new value. `built` changes the new learner."""
+
+    patches: tuple[tuple[Any, str, Any], ...] = ()
+    settings: dict[str, Any] = field(default_factory=dict)
+    built: Callable[[Any], object] = lambda learner: None
+
+
+def _set(owner: Any, **changes: Any) -> Switch:
+    return Switch(tuple((owner, name, new) for name, new in changes.items()))
+
+
+def _no_change(*_: object) -> corrections.Change:
+    return corrections.Change(torch.zeros(1), torch.zeros(1))
+
+
+def _holding_layers(self: NeuralModel, batch: Any, played: Any, prepare: Any = NeuralModel.prepare) -> Any:
+    if batch.progress > 0.7:
+        self.gibbs.network.first.requires_grad_(False)
+        self.gibbs.network.second.requires_grad_(False)
+    return prepare(self, batch, played)
+
+
+SWITCHES = {
+    "nothing": Switch(),
+    "the planner's peak": _set(keeping.Peak, is_lost=lambda self: False),
+    "going back further on a relapse": _set(keeping, _RELAPSE=0),
+    "undoing": _set(keeping, _FAR=math.inf),
+    "the mean of the weights": _set(NeuralModel, is_averaged=False),
+    "training the hidden layers in the last stage": _set(NeuralModel, prepare=_holding_layers),
+    "the Kotz shape": _set(policy, _MAX_LOG_SHARPNESS=0.0),
+    "the shear": Switch(built=lambda learner: learner.model.gibbs.shear.requires_grad_(False)),
+    "the mixture": _set(policy, _SIDE_LOGIT=-60.0),
+    "Sobol draws": _set(Mixture, _even_draws=Mixture.draws),
+    "narrowing the first policy": _set(first_policy, narrow=lambda *_: None),
+    "Fourier features of the state": _set(inputs, _WAVE_HEIGHT=0.0),
+    "the distance from the start": _set(inputs, _REACH=0.0),
+    "the critic's densities": _set(value, _FEWEST_NEIGHBOURS=math.inf),
+    "the critic's fit within a step": Switch(built=lambda learner: setattr(learner.loop.update, "_relative", False)),
+    "SOAP's eigenbasis": _set(soap, _REFRESH=1),
+    "GAE": Switch(((minibatch, "_WARM_UP_ROUNDS", 1e-9),), {"trace_decay": 0}),
+    "the trace's warm-up": _set(minibatch, _WARM_UP_ROUNDS=1e-9),
+    "the critic's extra passes": _set(minibatch, _HEAD_START_PASSES=0),
+    "the trust region": _set(trust_region.TrustRegion, limit=lambda *_: 1e9, follow=lambda *_: None),
+    "the trust region's adaptation": _set(trust_region, _RESPONSE=0.0),
+    "longer moves at steps with more at stake": _set(minibatch, _MOST_SPREAD=1.0),
+    "the weights of remote agents": _set(minibatch, _REMOTE=1e20),
+    "the limit on outliers": _set(minibatch, _OUTLIER=1e9),
+    "the control variate": Switch(settings={"control_variate": False}),
+    "the externality": _set(corrections, externality=_no_change),
+    "the correction for a stale population": _set(corrections, stale_population=_no_change),
+    "perturbed cohorts": _set(NeuralModel, wants_perturbations=lambda self: False),
+    "Fourier features in the reward's model": _set(predictor, _WAVES=0),
+}
