@@ -1,6 +1,6 @@
 """Switch off one mechanism of the default learner at a time: `python benchmarks/ablation.py`.
 
-It takes about three hours on two cores. Each finished run adds a line to the raw figures, so a stopped measurement
+It takes about four hours on two cores. Each finished run adds a line to the raw figures, so a stopped measurement
 goes on where it was. To measure a changed learner, delete that file first.
 """
 
@@ -16,15 +16,15 @@ from learning_cases import Case, Run
 from switches import SWITCHES
 
 FIGURES = raw.RESULTS / "ablation.jsonl"
-_SETTINGS = {"min_rounds": 70}  # so that cohorts on these budgets are nearly as large as on the default one
+_SETTINGS = {"min_rounds": 120}  # fewer than by default, so that cohorts stay large on these budgets
 # Each has a budget that leaves it short of its best, where a mechanism shows most.
 PROBLEMS = {
-    "Toll": (Case("Toll"), "mfg", 400_000),
-    "Liquidation": (Case("Liquidation"), "mfg", 500_000),
-    "Stripes": (Case("Stripes"), "mfc", 500_000),
-    "Congestion": (Case("Congestion"), "mfc", 600_000),
-    "Crowd": (Case("CrowdAversion", parameters={"steps": 25}), "mfc", 400_000),
-    "Lone": (Case("CrowdAversion", parameters={"steps": 25}, estimator="running-particles"), "mfg", 120_000),
+    "Toll": (Case("Toll"), "mfg", 800_000),
+    "Liquidation": (Case("Liquidation"), "mfg", 800_000),
+    "Stripes": (Case("Stripes"), "mfc", 1_000_000),
+    "Congestion": (Case("Congestion"), "mfc", 1_200_000),
+    "Crowd": (Case("CrowdAversion", parameters={"steps": 25}), "mfc", 600_000),
+    "Lone": (Case("CrowdAversion", parameters={"steps": 25}, estimator="running-particles"), "mfg", 400_000),
 }
 _OTHERS = {
     "Wide": (Case("Herd", parameters={"limits": (-500.0, 4.0)}), "mfg", 100_000),
