@@ -59,4 +59,4 @@ def test_a_state_that_jumps_between_two_values(register):
         noise=noise,
         reward_rates=lambda self, t, x, a, others: {"all": -((1 - a[:, 0]) ** 2) - 3 * x[:, 0]},
     )
-    assert QLearning(register(problem), **QUICK).learn(100_000).evaluate().exploitability < 0.02
+    assert QLearning(register(problem), **QUICK).learn(250_000).evaluate().exploitability < 0.02
