@@ -6,8 +6,6 @@ goes on where it was. To measure a changed learner, delete that file first.
 
 import argparse
 import json
-import multiprocessing
-import os
 from collections.abc import Iterator
 
 import learning_cases
@@ -66,15 +64,10 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run only those whose line would hold this text")
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time, with one thread each")
     options, done = parser.parse_args(), raw.read(FIGURES)
-    wanted = [
-        key for key in keys() if options.only in json.dumps(key) and not any(key.items() <= row.items() for row in done)
-    ]
-    made_by = raw.made_by("python benchmarks/ablation.py")
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=1) as pool:
-        for count, row in enumerate(pool.imap_unordered(measure, wanted), 1):
-            raw.append(FIGURES, row | made_by)
-            print(f"{count} of {len(wanted)}: {row['problem']} without {row['off']}: {row['gap']:.2g}", flush=True)
+    wanted = [key for key in keys() if options.only in json.dumps(key) and not raw.holds(done, key)]
+    rows = raw.measured(FIGURES, measure, wanted, options.jobs, "python benchmarks/ablation.py")
+    for count, row in enumerate(rows, 1):
+        print(f"{count} of {len(wanted)}: {row['problem']} without {row['off']}: {row['gap']:.2g}", flush=True)
 
 
 if __name__ == "__main__":

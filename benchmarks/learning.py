@@ -6,8 +6,6 @@ goes on where it was. To measure a changed learner, delete that file first.
 
 import argparse
 import json
-import multiprocessing
-import os
 from pathlib import Path
 
 import learning_cases
@@ -26,14 +24,11 @@ def main() -> None:
     runs = [
         run
         for run in (*learning_cases.full_runs(), *learning_cases.short_runs(), *learning_cases.varied_runs())
-        if options.only in json.dumps(run.key) and not any(run.key.items() <= row.items() for row in done)
+        if options.only in json.dumps(run.key) and not raw.holds(done, run.key)
     ]
-    made_by = raw.made_by("python benchmarks/learning.py")
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=1) as pool:
-        for count, row in enumerate(pool.imap_unordered(learning_cases.measure, runs), 1):
-            raw.append(path, row | made_by)
-            print(f"{count} of {len(runs)}: {row['case']}, {row['objective']}: {row['gap']:.2g}", flush=True)
+    rows = raw.measured(path, learning_cases.measure, runs, options.jobs, "python benchmarks/learning.py")
+    for count, row in enumerate(rows, 1):
+        print(f"{count} of {len(runs)}: {row['case']}, {row['objective']}: {row['gap']:.2g}", flush=True)
     if not options.figures:
         manual.write()
 

@@ -3,8 +3,6 @@
 It takes about a quarter of an hour on two cores, and goes on where it was stopped.
 """
 
-import multiprocessing
-import os
 import runpy
 
 import manual
@@ -40,17 +38,14 @@ def measure(key: raw.Row) -> raw.Row:
 
 
 def main(jobs: int = 2) -> None:
-    path, made_by = raw.RESULTS / "learnt_values.jsonl", raw.made_by("python benchmarks/learnt_values.py")
+    path = raw.RESULTS / "learnt_values.jsonl"
     keys = [
         dict(zip(("source", "objective", "min_rounds"), case, strict=True), seed=seed)
         for seed in range(3)
         for case in _CASES
     ]
-    keys = [key for key in keys if not any(key.items() <= row.items() for row in raw.read(path))]
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    with multiprocessing.get_context("spawn").Pool(jobs) as pool:
-        for row in pool.imap_unordered(measure, keys):
-            raw.append(path, row | made_by)
+    keys = [key for key in keys if not raw.holds(raw.read(path), key)]
+    list(raw.measured(path, measure, keys, jobs, "python benchmarks/learnt_values.py"))
     manual.write()
 
 

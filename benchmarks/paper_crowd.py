@@ -42,5 +42,5 @@ if __name__ == "__main__":
     made_by = raw.made_by("python benchmarks/paper_crowd.py")
     for objective, seed, reading in itertools.product(("mfg", "mfc"), range(FULL.seeds), READINGS):
         key = {"reading": reading, "objective": objective, "seed": seed}
-        if not any(key.items() <= row.items() for row in raw.read(FIGURES)):
+        if not raw.holds(raw.read(FIGURES), key):
             raw.append(FIGURES, key | measure(reading, objective, seed) | made_by)

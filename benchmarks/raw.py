@@ -1,9 +1,12 @@
 """The raw figures in `results/`: a line of JSON for each finished run, with the commit and command that made it."""
 
 import json
+import multiprocessing
+import os
 import platform
 import re
 import subprocess
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +30,20 @@ def append(path: Path, row: Row, digits: int = 4) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("a") as file:
         print(json.dumps(rounded(row)), file=file)
+
+
+def holds(rows: list[Row], key: Row) -> bool:
+    return any(key.items() <= row.items() for row in rows)
+
+
+def measured(path: Path, measure: Callable[[Any], Row], runs: Iterable[Any], jobs: int, command: str) -> Iterator[Row]:
+    """Make each run in a process of its own, with one thread, and add its line to the file as it ends."""
+    source = made_by(command)
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    with multiprocessing.get_context("spawn").Pool(jobs, maxtasksperchild=1) as pool:
+        for row in pool.imap_unordered(measure, runs):
+            append(path, row | source)
+            yield row
 
 
 def markdown(lines: list[list[str]]) -> str:
