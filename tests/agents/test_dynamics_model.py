@@ -45,10 +45,6 @@ def trained(*physics):
     return model, play(rng, *physics)
 
 
-def paths_of(episodes):
-    return torch.as_tensor(np.concatenate(episodes[:2], axis=-1))
-
-
 def miss(found, true):
     """Only differences within a cohort matter to a policy."""
     difference = found.numpy() - true
@@ -61,7 +57,7 @@ def test_the_externality_is_read_off_rewards_moves_and_terminal_rewards():
         lambda x, a: 0.5 * np.tanh(a) + 0.6 * others(a),
         lambda x: x + 3 * others(np.tanh(x)),
     )
-    grouped, x, a = GroupedPaths(paths_of(episodes)), episodes.states[..., 0], episodes.actions[:-1, ..., 0]
+    grouped, x, a = GroupedPaths(model.paths(episodes)), episodes.states[..., 0], episodes.actions[:-1, ..., 0]
     free, priced = (
         externality(model, grouped, torch.tensor([price, 0.0]).expand(STEPS, COHORTS, AGENTS, 2))
         for price in (0.0, 2.0)
@@ -100,7 +96,7 @@ def test_within_a_small_cohort_an_action_is_worth_what_it_is_in_the_mean_field(m
 
 def test_no_effect_is_imagined_where_there_is_none():
     model, episodes = trained(lambda x, a: np.sin(2 * x) - a**2, lambda x, a: 0.5 * np.tanh(2 * a), np.cos)
-    change = externality(model, GroupedPaths(paths_of(episodes)), torch.ones(STEPS, COHORTS, AGENTS, 2))
+    change = externality(model, GroupedPaths(model.paths(episodes)), torch.ones(STEPS, COHORTS, AGENTS, 2))
     assert not change.rates.any() and not change.terminal.any()
     assert model.rewards.unexplained < 0.02 and model.moves.over_linear.trust()[0] > 0.8
     assert not model.is_far_out(episodes)
@@ -124,7 +120,7 @@ def test_lone_agents_are_corrected_though_their_populations_cannot_be_told_apart
             model.observe(*play_alone(rng.normal()), "rounds", rng)
             model.fit(done / 60, 10_000, rng)
     episodes, met = play_alone(1.0)
-    paths = paths_of(episodes)
+    paths = model.paths(episodes)
     change = stale_population(
         model, GroupedPaths(paths, met), GroupedPaths(paths, together=True), torch.zeros(STEPS, 128, 1, 2)
     )

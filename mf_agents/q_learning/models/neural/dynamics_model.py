@@ -50,7 +50,7 @@ class DynamicsModel:
 
     def observe(self, episodes: Episodes, others: Tensor | None, kind: str, rng: np.random.Generator) -> Observed:
         """`others` `[K + 1, M, P, d + d_a]` are the population, unless each cohort was its own."""
-        paths, cohorts, dim = self._paths(episodes), episodes.states.shape[1], self._task.state_dim
+        paths, cohorts, dim = self.paths(episodes), episodes.states.shape[1], self._task.state_dim
         groups, met = Groups.of(paths, others), GroupedPaths(paths, others)
         running, final = groups.pick(slice(-cohorts)), groups.pick(slice(-cohorts, None))
 
@@ -85,7 +85,7 @@ class DynamicsModel:
     def is_far_out(self, episodes: Episodes) -> bool:
         """Such play would swamp every fit, and no undoing reaches those."""
         scaled = (
-            self.rewards.network.normalised(self._paths(episodes)),
+            self.rewards.network.normalised(self.paths(episodes)),
             self.rewards.normalised(torch.as_tensor(episodes.reward_rates[: -1 if self._infers_terminal else None])),
             self.terminal.normalised(torch.as_tensor(episodes.terminal_rewards)),
         )
@@ -121,7 +121,7 @@ class DynamicsModel:
             trust = trust + self.moves.over_linear.trust()
         return (trust.view(2, -1) > 0).any(dim=0)
 
-    def _paths(self, episodes: Episodes) -> Tensor:
+    def paths(self, episodes: Episodes) -> Tensor:
         return torch.as_tensor(np.concatenate([episodes.states, self._task.clip(episodes.actions)], axis=-1))
 
     def state_dict(self) -> State:
