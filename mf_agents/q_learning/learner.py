@@ -17,6 +17,7 @@ from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import Actor
 from mf_agents.q_learning.rollout import Rollout
 from mf_agents.q_learning.settings import QSettings
+from mf_agents.q_learning.updates.minibatch import MinibatchAdam
 from mf_envs.interface import Array, spawn_rng
 
 _START_SHARE = 0.2  # of the budget: the most that the choice of the first policy may take
@@ -111,6 +112,8 @@ class QLearner:
     def has_converged(self, progress: float) -> bool:
         if not (batch := self._batch):
             return False
+        if isinstance(self.loop.update, MinibatchAdam):
+            self.model.count_step(self.loop.update.step_size)
         self._batch, agents = None, math.ceil(_COMPARED / batch.reward_rates[..., 0].numel())
         if not (q_values := self.loop.keeper.stage_q_values(batch.first_agents(agents), progress)):
             return False

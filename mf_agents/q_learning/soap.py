@@ -16,6 +16,10 @@ from mf_agents.common.learner import State
 # With the usual momentum of 0.9 the policy overshoots, and a crowd then chases its own stale value.
 _MOMENTUM, _MEMORY = 0.5, 0.99
 _REFRESH = 20
+_LONGEST_SIDE = 256  # that is rotated, since the work grows as its cube
+# A step moves a unit by the sum over its inputs, so a layer with more of them takes shorter ones (Yang et al., 2021).
+_COLUMNS = 65
+_SIDES = ("left", "rows"), ("right", "columns")  # each side's eigenbasis, and the products that it comes from
 
 
 class Soap:
@@ -43,7 +47,7 @@ class Soap:
             columns = [_as_matrix(torch.zeros_like(part) if part.grad is None else part.grad) for part in layer]
             change = self._direction(torch.cat(columns, dim=1), kept)
             for part, own in zip(layer, change.split([column.shape[1] for column in columns], dim=1), strict=True):
-                part.sub_(own.reshape(part.shape), alpha=size)
+                part.sub_(own.reshape(part.shape), alpha=size * min(1, _COLUMNS / change.shape[1]))
                 part.grad = None
 
     def halt(self) -> None:
@@ -55,21 +59,28 @@ class Soap:
 
     def _direction(self, gradient: Tensor, kept: dict[str, Tensor]) -> Tensor:
         if not kept:
-            rows, columns = (torch.eye(size, dtype=gradient.dtype) for size in gradient.shape)
-            kept.update(left=rows, right=columns, rows=0 * rows, columns=0 * columns)
             kept.update(mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-        kept["rows"].addmm_(gradient, gradient.T, beta=_MEMORY)
-        kept["columns"].addmm_(gradient.T, gradient, beta=_MEMORY)
-        if self._steps % _REFRESH == 2 and gradient.isfinite().all():
-            left, right = (torch.linalg.eigh(kept[side].double())[1].to(gradient.dtype) for side in ("rows", "columns"))
-            turn_left, turn_right = left.T @ kept["left"], kept["right"].T @ right
-            kept["mean"] = turn_left @ kept["mean"] @ turn_right
-            kept["square"] = turn_left.square() @ kept["square"] @ turn_right.square()
-            kept.update(left=left.contiguous(), right=right.contiguous())
-        rotated = kept["left"].T @ gradient @ kept["right"]
+            for (basis, products), size in zip(_SIDES, gradient.shape, strict=True):
+                if size <= _LONGEST_SIDE:
+                    kept[basis] = torch.eye(size, dtype=gradient.dtype)
+                    kept[products] = 0 * kept[basis]
+        sides = [(axis, *names) for axis, names in enumerate(_SIDES) if names[0] in kept]
+        rotated = gradient
+        for axis, basis, products in sides:
+            lines = gradient.T if axis else gradient
+            kept[products].addmm_(lines, lines.T, beta=_MEMORY)
+            if self._steps % _REFRESH == 2 and gradient.isfinite().all():
+                new = torch.linalg.eigh(kept[products].double())[1].to(gradient.dtype).contiguous()
+                turn, kept[basis] = new.T @ kept[basis], new
+                kept["mean"] = _along(axis, turn, kept["mean"])
+                kept["square"] = _along(axis, turn.square(), kept["square"])
+            rotated = _along(axis, kept[basis].T, rotated)
         kept["mean"].lerp_(rotated, 1 - self._momentum)
-        kept["square"].lerp_(rotated.square_(), 1 - _MEMORY)
-        return kept["left"] @ (kept["mean"] / kept["square"].sqrt().add_(1e-9)) @ kept["right"].T
+        kept["square"].lerp_(rotated.square(), 1 - _MEMORY)
+        direction = kept["mean"] / kept["square"].sqrt().add_(1e-9)
+        for axis, basis, _ in sides:
+            direction = _along(axis, kept[basis], direction)
+        return direction
 
     def state_dict(self) -> State:
         return {"steps": self._steps, "layers": self._kept}
@@ -78,6 +89,10 @@ class Soap:
         self._steps = state["steps"]
         layers = state["layers"] or [{}] * len(self._layers)
         self._kept = [{name: torch.tensor(array) for name, array in layer.items()} for layer in layers]
+
+
+def _along(axis: int, matrix: Tensor, values: Tensor) -> Tensor:
+    return values @ matrix.T if axis else matrix @ values
 
 
 def _as_matrix(tensor: Tensor) -> Tensor:

@@ -157,7 +157,7 @@ def _to_format_4(state: State) -> State:
             learner["update"] = learner["update"] | _NO_MOMENTS if "layers" in learner["update"] else {}
         if model := learner["memory"].get("dynamics_model"):
             _dynamics_to_format_4(model, state["task"]["state_dim"])
-            learner["memory"]["gain_left"]["latest"] = None
+            learner["memory"]["gain_left"] |= {"latest": None, "steps": 0.0}
             learner["memory"]["own_value"] = {"rounds": [], "count": 0}
     learner["average"] = {"stage": 0 if count else -1, "count": count, "mean": mean["model"], "earlier": []}
     return state

@@ -50,6 +50,16 @@ def test_a_learner_that_hardly_moves_has_not_converged():
     assert agent.stop_reason == "cap" and agent.transitions > 47_000
 
 
+def test_a_learner_that_noise_holds_back_has_not_converged(register):
+    def reward_rates(self, time, states, actions, population):
+        return {"cost": -((actions[:, 0] - 1) ** 2) / 2, "noise": 300 * np.sin(1e4 * states[:, 0])}
+
+    env_id = register(own_problem(steps=4, temperature=1.0, reward_rates=reward_rates))
+    with pytest.warns(UserWarning, match="still changing"):
+        agent = QLearning(env_id, seed=0, settings=SMALL).learn()
+    assert agent.stop_reason == "cap"
+
+
 def test_the_units_of_the_reward_do_not_change_when_it_stops(register):
     def rounds(unit):
         def reward_rates(self, time, states, actions, population):

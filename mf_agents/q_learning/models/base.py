@@ -84,6 +84,9 @@ class LoopModel(nn.Module):
         """A last look at the round before the update."""
         return batch
 
+    def count_step(self, size: float) -> None:
+        """The update asked for this share of a whole step of policy iteration."""
+
     def end_stage(self, q_values: list[Tensor], stages_left: int) -> float:
         """The most that it may still gain, if it `is_averaged`. `q_values` are the last stages' mean policies'."""
         raise NotImplementedError

@@ -45,6 +45,7 @@ class MinibatchAdam:
         self._minibatch, self._relative, self._seed = settings.minibatch, relative, seed
         self._optimiser, self._region = Soap(model.parameters()), TrustRegion(settings.largest_change)
         self._last_move: Tensor | None = None
+        self.step_size = 0.0  # the share of a whole step of policy iteration that the last round asked for
 
     def step(self, model: Model, batch: Batch) -> Tensor:
         record, dtype, start = batch.record, dtype_of(model), flatten(model)
@@ -63,7 +64,7 @@ class MinibatchAdam:
         units = (remoteness * (units.lerp(units.mean(), _POOLED) + 1e-12)).ravel()
         targets, old, advantages = (values + errors).ravel(), q_values.ravel(), _centred(advantages) / remoteness
         largest = self._region.limit(batch.progress, batch.round) * math.sqrt(batch.points.actions.shape[-1])
-        wanted = _bounded(advantages / (record.dt * record.temperature), largest).ravel()
+        wanted, self.step_size = _bounded(advantages / (record.dt * record.temperature), largest)
 
         points = batch.points.to(dtype).map(lambda x: x[:-1].expand(*advantages.shape, *x.shape[3:]).flatten(0, 2))
         rng = spawn_rng(self._seed, f"minibatches {batch.round}")
@@ -149,8 +150,8 @@ def _centred(values: Tensor) -> Tensor:
     return values - values.mean(dim=(1, 2), keepdim=True)
 
 
-def _bounded(changes: Tensor, largest: float) -> Tensor:
-    """The wanted change of q over the temperature, centred at each step and scaled down to a safe size."""
+def _bounded(changes: Tensor, largest: float) -> tuple[Tensor, float]:
+    """The wanted change of q over the temperature, centred at each step and scaled to a safe size. Also that factor."""
 
     def mean(tensor: Tensor) -> Tensor:
         return tensor.mean(dim=(1, 2), keepdim=True)
@@ -160,4 +161,5 @@ def _bounded(changes: Tensor, largest: float) -> Tensor:
     changes = _centred(changes.clamp(-limit, limit))
     spreads = mean(changes.square()).sqrt()
     limits = largest * (spreads / (spreads.median() + 1e-30)).clamp(1, _MOST_SPREAD)
-    return changes / (spreads / limits).clamp(min=1)
+    factors = (limits / spreads).clamp(max=1)
+    return (changes * factors).ravel(), float(factors.mean())

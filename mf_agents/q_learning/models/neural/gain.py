@@ -1,7 +1,8 @@
 """How much the policy could still gain, by two estimates that fail in different ways.
 
 - A policy that is a Kullback-Leibler divergence D from the best one loses `temperature * D` for each unit of time. The
-  last stage's policy stands in for the best one, so this misses a learner that is stuck.
+  last stage's policy stands in for the best one, with an allowance where noise kept the stage's steps short. This
+  misses a learner that is stuck.
 - At the solution an action's advantage is unrelated to the action. A covariance c with a standardised slope of the log
   density, in temperatures, means that a move along that slope gains `temperature c^2 / 2` for each unit of time. This
   is noisy, and sees only a few directions.
@@ -34,7 +35,7 @@ class GainLeft:
         self.begin_stage(True)
 
     def begin_stage(self, begins_budget: bool) -> None:
-        self._rounds, self._sums = 0, torch.zeros(2, 1, 1, dtype=torch.float64)
+        self.steps, self._rounds, self._sums = 0.0, 0, torch.zeros(2, 1, 1, dtype=torch.float64)
         self._latest = None if begins_budget else self._latest
 
     def add(self, advantages: Tensor, scores: Tensor, states: Tensor) -> None:
@@ -63,8 +64,12 @@ class GainLeft:
         def product(one: int, other: int) -> float:
             return float((changes[one] * changes[other]).mean(dim=1).double() @ self._discounts)
 
-        divergence, gradient = product(-1, -1) * record.temperature * record.dt / 2, self._from_gradient()
-        self._latest, ratio = max(divergence, gradient), min(product(0, -1) / (product(0, 0) + 1e-30), _SLOWEST)
+        divergence = product(-1, -1) * record.temperature * record.dt / 2
+        # Steps that add up to s leave exp(-s) of the way. Beyond a nat, that says nothing more.
+        beyond = divergence / math.expm1(min(self.steps, 1)) ** 2 if self.steps else 0.0
+        beyond = min(beyond, record.temperature * record.horizon * self._action_dim)
+        self._latest = max(divergence, beyond, self._from_gradient())
+        ratio = min(product(0, -1) / (product(0, 0) + 1e-30), _SLOWEST)
         return max(self._latest, divergence * (ratio / (1 - ratio)) ** 2)
 
     def _from_gradient(self) -> float:
@@ -89,10 +94,11 @@ class GainLeft:
         return values.new_zeros(int(self._stretch[-1]) + 1, values.shape[1]).index_add_(0, self._stretch, values)
 
     def state_dict(self) -> State:
-        return {"rounds": self._rounds, "sums": self._sums, "latest": self._latest}
+        return {"rounds": self._rounds, "sums": self._sums, "latest": self._latest, "steps": self.steps}
 
     def load_state_dict(self, state: State) -> None:
         self._rounds, self._sums, self._latest = state["rounds"], torch.as_tensor(state["sums"]), state["latest"]
+        self.steps = state["steps"]
 
 
 def _standard(values: Tensor) -> Tensor:

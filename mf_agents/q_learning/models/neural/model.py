@@ -201,6 +201,9 @@ class NeuralModel(LoopModel):
         returns = batch.returns(batch.reward_rates - batch.record.temperature * log_probs)
         self._gain_left.add(returns[:-1].flatten(1) - values, scores, states)
 
+    def count_step(self, size: float) -> None:
+        self._gain_left.steps += size
+
     def end_stage(self, q_values: list[Tensor], stages_left: int) -> float:
         bound = self._gain_left.end_stage(q_values)
         # The last stage lowers the rate, which removes a bias that hard problems keep and that no estimate sees.

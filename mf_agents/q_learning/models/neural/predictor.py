@@ -30,8 +30,9 @@ class Evidence(nn.Module):
         super().__init__()
         self.register_buffer("sums", torch.zeros(4, targets, dtype=torch.float64))
 
-    def add(self, claimed: Tensor, seen: Tensor, weights: Tensor) -> None:
-        products = weights * claimed * seen
+    def add(self, claimed: Tensor, seen: Tensor, weights: Tensor, chance: float = 0.0) -> None:
+        """`chance` is the share of the squares of `seen` that the rival's own sampling error accounts for."""
+        products = weights * (claimed - chance * seen) * seen
         terms = products, weights * claimed * claimed, products * products, weights.expand_as(products)
         new = torch.stack([term.sum(dim=(0, 1)) for term in terms])
         self.sums = self.sums * self.sums.new_tensor([[_MEMORY], [_MEMORY], [_MEMORY**2], [_MEMORY]]) + new
@@ -120,7 +121,7 @@ class Predictor(nn.Module):
         self.errors = torch.lerp(self.errors, own * self.normalised.scale**2, _RATE)
         if kind == "rounds":  # a target that has stopped varying leaves nothing to explain
             self.unexplained = torch.lerp(self.unexplained, (whole / (variance + _NEGLIGIBLE**2)).clamp(max=1), _RATE)
-        self.over_linear.add(guess - linear, seen - linear, weights)
+        self.over_linear.add(guess - linear, seen - linear, weights, self.linear.leverage)
         if cohorts > 1:
             strangers = groups.others[chosen - chosen % cohorts + (chosen + 1) % cohorts]
             placebo = self.network(Groups(some.times, some.own, strangers[:, some.among :], False))

@@ -26,6 +26,11 @@ class LinearFit(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         return (self._features(inputs) @ self.weights[1:] + self.weights[0]).float()
 
+    @property
+    def leverage(self) -> float:
+        """The variance of its predictions, as a share of the residuals'."""
+        return self._columns / (self._columns + float(self.sums[0, 0]))
+
     def _features(self, inputs: Tensor) -> Tensor:
         inputs = inputs.double()
         return with_squares(inputs) if self._squares else inputs
