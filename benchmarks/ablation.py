@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import learning_cases
 import raw
 from learning_cases import Case, Run
+from portfolio import FAR_MARKETS
 from switches import SWITCHES
 
 FIGURES = raw.RESULTS / "ablation.jsonl"
@@ -22,17 +23,32 @@ PROBLEMS = {
     "Stripes": (Case("Stripes"), "mfc", 1_000_000),
     "Congestion": (Case("Congestion"), "mfc", 1_200_000),
     "Crowd": (Case("CrowdAversion", parameters={"steps": 25}), "mfc", 600_000),
-    "Lone": (Case("CrowdAversion", parameters={"steps": 25}, estimator="running-particles"), "mfg", 400_000),
+    "Lone": (Case("CrowdAversion", parameters={"steps": 25}, estimator="running-particles"), "mfg", 240_000),
 }
 _OTHERS = {
     "Wide": (Case("Herd", parameters={"limits": (-500.0, 4.0)}), "mfg", 100_000),
     "Correlated": (Case("RotatedImpact", parameters={"copies": 3, "unlike": 10.0}), "mfg", 500_000),
+    "Forty": (Case("RotatedImpact", parameters={"copies": 40}), "mfg", 600_000),
+    # The six seldom set off a safeguard. These do.
+    "Short Tournament": (Case("Tournament"), "mfc", 100_000),
+    "Short Congestion": (Case("Congestion"), "mfc", 100_000),
+    "Short crowd": (Case("CrowdAversion"), "mfc", 200_000),
+    "Short lone": (Case("CrowdAversion", estimator="running-particles"), "mfg", 400_000),
 }
+_MARKETS = {  # for the closed form
+    f"Market {index}": (Case("MeanVariancePortfolio", parameters={"steps": 25} | market), "mfg", 2_500_000)
+    for index, market in enumerate(FAR_MARKETS, 1)
+}
+_SHORT = tuple(name for name in _OTHERS if name.startswith("Short"))
 _PLANNERS = ("Stripes", "Congestion", "Crowd")
 # A mechanism that a problem never calls on is not run there.
 _ONLY = {
-    "nothing": (*PROBLEMS, *_OTHERS),
-    "the planner's peak": _PLANNERS,
+    "nothing": (*PROBLEMS, *_OTHERS, *_MARKETS),
+    "the method of moments": tuple(_MARKETS),
+    "the planner's peak": _SHORT[:3],
+    "going back further on a relapse": _SHORT[1:],
+    "undoing": _SHORT[1:],
+    "the lower rate of wide layers": ("Forty",),
     "the externality": _PLANNERS,
     "Fourier features in the reward's model": (*_PLANNERS, "Lone"),
     "the Kotz shape": ("Crowd", "Lone"),
@@ -43,18 +59,21 @@ _ONLY = {
 
 
 def keys() -> Iterator[raw.Row]:
-    for seed in range(3):
-        for off in SWITCHES:
+    for off in SWITCHES:
+        for seed in range(3):
             yield from ({"off": off, "problem": name, "seed": seed} for name in _ONLY.get(off, PROBLEMS))
 
 
 def measure(key: raw.Row) -> raw.Row:
-    switch, (case, objective, budget) = SWITCHES[key["off"]], (PROBLEMS | _OTHERS)[key["problem"]]
+    switch, (case, objective, budget) = SWITCHES[key["off"]], (PROBLEMS | _OTHERS | _MARKETS)[key["problem"]]
     for owner, name, new in switch.patches:
         getattr(owner, name)  # a mechanism that was renamed must not pass for one that earns nothing
         setattr(owner, name, new)
     run = Run(case, objective, key["seed"], budget)
-    agent = learning_cases.new_agent(run, _SETTINGS | switch.settings)
+    if key["problem"] in _MARKETS:
+        agent = learning_cases.new_agent(run, model="closed-form")
+    else:
+        agent = learning_cases.new_agent(run, _SETTINGS | switch.settings, **switch.parts)
     switch.built(agent._learner)  # noqa: SLF001
     return key | learning_cases.trained(agent, run)
 

@@ -11,7 +11,7 @@ import problems
 from mf_agents import Agent, DivergenceError, QLearning
 from mf_agents.common.diagnostics import DISTRUST
 from mf_envs.interface import OBJECTIVES
-from mf_envs.registry import BUILT_IN
+from mf_envs.registry import BUILT_IN, problem_class
 
 _SEEDS = (0, 1, 2)
 _SHORT_BUDGETS = (100_000, 200_000, 400_000, 800_000, 1_000_000)
@@ -29,12 +29,13 @@ _OTHER_CROWDS = (
 
 @dataclass(frozen=True)
 class Case:
-    """`targets` has the game's and the planner's. None leaves that objective out."""
+    """`targets` has the game's and the planner's. None leaves that objective out. `budget` is part of the target."""
 
     problem: str
     targets: tuple[float | None, float | None] = (0.01, 0.01)
     parameters: dict[str, Any] = field(default_factory=dict)
     estimator: str | None = None
+    budget: int | None = None
 
     @property
     def name(self) -> str:
@@ -70,13 +71,17 @@ CASES = (
     Case("CrowdAversion", (2.0, None), {"steps": 200}),
     Case("CrowdAversion", (15.0, None), estimator="running-particles"),
     Case("RotatedImpact", parameters={"copies": 100}),
+    *(Case("Herd", (0.006, None), each, budget=100_000) for each in ({}, {"limits": (-500, 4)}, {"constant": -200})),
+    *(Case("PriceImpact", (None, 0.05), {"steps": steps}, budget=2000 * steps) for steps in (20, 300)),
+    *(Case("Liquidation", (0.02, None), budget=budget) for budget in (500_000, 1_500_000)),
 )
 
 
 def full_runs() -> Iterator[Run]:
     for seed in _SEEDS:
         for case in CASES:
-            yield from (Run(case, name, seed) for name, target in zip(OBJECTIVES, case.targets, strict=True) if target)
+            aims = zip(OBJECTIVES, case.targets, strict=True)
+            yield from (Run(case, name, seed, case.budget) for name, target in aims if target)
 
 
 def short_runs() -> Iterator[Run]:
@@ -101,14 +106,24 @@ def varied_runs() -> Iterator[Run]:
 
 def measure(run: Run) -> dict[str, Any]:
     agent = new_agent(run)
-    target = run.case.targets[OBJECTIVES.index(run.objective)]
-    return run.key | ({"start": _gap(agent, run)[0]} if run.budget else {"target": target}) | trained(agent, run)
+    start = {} if run.budget == run.case.budget else {"start": _gap(agent, run)[0]}
+    return run.key | {"target": _target(run)} | start | trained(agent, run)
 
 
-def new_agent(run: Run, settings: dict[str, Any] | None = None) -> QLearning:
+def _target(run: Run) -> float | None:
+    """A short run's is that of its problem's default run, in proportion to the temperature."""
+    case, index = run.case, OBJECTIVES.index(run.objective)
+    if run.budget == case.budget:
+        return case.targets[index]
+    target = next(each for each in CASES if each == Case(case.problem, each.targets)).targets[index]
+    usual = problem_class(f"{case.problem}-v0").temperature
+    return target and target * case.parameters.get("temperature", usual) / usual
+
+
+def new_agent(run: Run, settings: dict[str, Any] | None = None, **parts: str) -> QLearning:
     case = run.case
     options = {"model": "neural", "estimator": case.estimator, "seed": run.seed, "parameters": case.parameters}
-    return QLearning(f"{case.problem}-v0", run.objective, **options, settings=settings)
+    return QLearning(f"{case.problem}-v0", run.objective, **(options | parts), settings=settings)
 
 
 def trained(agent: Agent, run: Run) -> dict[str, Any]:

@@ -25,8 +25,9 @@ def _gap(row: Row) -> str:
 def _groups(rows: list[Row], short: bool) -> list[tuple[list[str], list[Row]]]:
     groups: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
-        if bool(row["budget"]) == short:
-            groups.setdefault((row["case"], OBJECTIVES[row["objective"]]), []).append(row)
+        if ("start" in row) == short:
+            name = row["case"] + (f", {row['budget']:,} transitions" if row["budget"] and not short else "")
+            groups.setdefault((name, OBJECTIVES[row["objective"]]), []).append(row)
     return [(list(key), group) for key, group in sorted(groups.items())]
 
 

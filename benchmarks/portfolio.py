@@ -11,7 +11,7 @@ import raw
 from mf_agents import QLearning
 from mf_envs.solvers.quadratic.portfolio import PortfolioSolution
 
-_FAR_MARKETS = (
+FAR_MARKETS = (
     {},
     {"excess_return": -0.25},
     {"excess_return": -0.3, "initial_mean": 20, "risk_aversion": 1},
@@ -23,7 +23,7 @@ _FAR_MARKETS = (
 CASES = (
     ({}, 200_000_000, 10),
     ({"excess_return": 0.15, "jump_rate": 3}, 200_000_000, 3),
-    *(({"steps": 25} | market, 2_500_000, 24) for market in _FAR_MARKETS),
+    *(({"steps": 25} | market, 2_500_000, 24) for market in FAR_MARKETS),
 )
 
 

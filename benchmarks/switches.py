@@ -10,11 +10,12 @@ from typing import Any
 
 import torch
 
-from mf_agents.q_learning import keeping, soap
+from mf_agents.q_learning import assembly, keeping, soap
+from mf_agents.q_learning.models import low_rank
 from mf_agents.q_learning.models.neural import corrections, first_policy, inputs, policy, predictor, value
 from mf_agents.q_learning.models.neural.mixture import Mixture
 from mf_agents.q_learning.models.neural.model import NeuralModel
-from mf_agents.q_learning.updates import minibatch, trust_region
+from mf_agents.q_learning.updates import minibatch, moments, trust_region
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Switch:
 
     patches: tuple[tuple[Any, str, Any], ...] = ()
     settings: dict[str, Any] = field(default_factory=dict)
+    parts: dict[str, str] = field(default_factory=dict)
     built: Callable[[Any], object] = lambda learner: None
 
 
@@ -39,6 +41,13 @@ def _holding_layers(self: NeuralModel, batch: Any, played: Any, prepare: Any = N
         self.gibbs.network.first.requires_grad_(False)
         self.gibbs.network.second.requires_grad_(False)
     return prepare(self, batch, played)
+
+
+def _algorithm_1(rate: float, reward_scale: float) -> Switch:
+    """The paper's plain networks, update and estimator, with its 20 lone agents a round."""
+    patches = tuple((owner, "REWARD_SCALE", reward_scale) for owner in (low_rank, assembly))
+    parts = {"model": "low-rank", "estimator": "running-particles", "update": "stochastic-approximation"}
+    return Switch(patches, {"learning_rate": rate, "min_rounds": 1, "validate_every": 0}, parts)
 
 
 SWITCHES = {
@@ -71,4 +80,8 @@ SWITCHES = {
     "the correction for a stale population": _set(corrections, stale_population=_no_change),
     "perturbed cohorts": _set(NeuralModel, wants_perturbations=lambda self: False),
     "Fourier features in the reward's model": _set(predictor, _WAVES=0),
+    "the lower rate of wide layers": _set(soap, _COLUMNS=math.inf),
+    "the method of moments": _set(moments, _FAILS=math.inf),
+    "all, with the paper's rate and units": _algorithm_1(5e-4, 1000),
+    "all, with a higher rate and smaller units": _algorithm_1(5e-3, 10),
 }
