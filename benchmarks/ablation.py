@@ -29,6 +29,7 @@ _OTHERS = {
     "Wide": (Case("Herd", parameters={"limits": (-500.0, 4.0)}), "mfg", 100_000),
     "Correlated": (Case("RotatedImpact", parameters={"copies": 3, "unlike": 10.0}), "mfg", 500_000),
     "Forty": (Case("RotatedImpact", parameters={"copies": 40}), "mfg", 600_000),
+    "Small steps": (Case("PriceImpact", parameters={"steps": 300}), "mfc", 600_000),
     # The six seldom set off a safeguard. These do.
     "Short Tournament": (Case("Tournament"), "mfc", 100_000),
     "Short Congestion": (Case("Congestion"), "mfc", 100_000),
@@ -54,6 +55,7 @@ _ONLY = {
     "the Kotz shape": ("Crowd", "Lone"),
     "the shear": ("Crowd", "Lone", "Correlated"),
     "the correction for a stale population": ("Lone",),
+    "the shorter trace of q": ("Lone", "Small steps"),
     "narrowing the first policy": ("Liquidation", "Crowd", "Wide"),
 }
 

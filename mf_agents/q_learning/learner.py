@@ -83,6 +83,8 @@ class QLearner:
                 f"Training diverged in round {self._round}: {cause}. The agent keeps its last good parameters. "
                 "Lower learning_rate, or play more agents a round."
             ) from None
+        if isinstance(self.loop.update, MinibatchAdam):
+            self.model.count_step(self.loop.update.step_size)
         if self._settings.validate_every and self._round % self._settings.validate_every == 0:
             metrics |= self._validate()
         if findings := self.model.findings():
@@ -112,8 +114,6 @@ class QLearner:
     def has_converged(self, progress: float) -> bool:
         if not (batch := self._batch):
             return False
-        if isinstance(self.loop.update, MinibatchAdam):
-            self.model.count_step(self.loop.update.step_size)
         self._batch, agents = None, math.ceil(_COMPARED / batch.reward_rates[..., 0].numel())
         if not (q_values := self.loop.keeper.stage_q_values(batch.first_agents(agents), progress)):
             return False

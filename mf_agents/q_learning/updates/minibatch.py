@@ -44,6 +44,7 @@ class MinibatchAdam:
         self._learning_rate, self._trace_decay = settings.learning_rate, settings.trace_decay
         self._minibatch, self._relative, self._seed = settings.minibatch, relative, seed
         self._optimiser, self._region = Soap(model.parameters()), TrustRegion(settings.largest_change)
+        self._agents_a_step = _AGENTS_A_STEP if relative else 0
         self._last_move: Tensor | None = None
         self.step_size = 0.0  # the share of a whole step of policy iteration that the last round asked for
 
@@ -54,7 +55,7 @@ class MinibatchAdam:
         increments, values, q_values = map(torch.cat, zip(*pieces, strict=True))
         warmth = max((batch.round - 1) / _WARM_UP_ROUNDS, batch.progress / _WARM_UP_SHARE)
         agents, longest = increments[0].numel(), self._trace_decay
-        decays = longest, min(longest, max(1 - _AGENTS_A_STEP / agents, 0)) if self._relative else longest
+        decays = longest, min(longest, max(1 - self._agents_a_step / agents, 0))
         errors, advantages = (
             forward_sums(increments, (1 - (1 - decay) * min(1, warmth)) * record.discount) for decay in decays
         )
