@@ -50,6 +50,7 @@ _ONLY = {
     "going back further on a relapse": _SHORT[1:],
     "undoing": _SHORT[1:],
     "the lower rate of wide layers": ("Forty",),
+    "the gate in time": ("Forty",),
     "the externality": _PLANNERS,
     "Fourier features in the reward's model": (*_PLANNERS, "Lone"),
     "the Kotz shape": ("Crowd", "Lone"),

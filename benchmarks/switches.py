@@ -43,6 +43,11 @@ def _holding_layers(self: NeuralModel, batch: Any, played: Any, prepare: Any = N
     return prepare(self, batch, played)
 
 
+def _without_gates(learner: Any) -> None:
+    for part in (learner.model.critic, learner.model.gibbs):
+        part.network.gate.requires_grad_(False)
+
+
 def _algorithm_1(rate: float, reward_scale: float) -> Switch:
     """The paper's plain networks, update and estimator, with its 20 lone agents a round."""
     patches = tuple((owner, "REWARD_SCALE", reward_scale) for owner in (low_rank, assembly))
@@ -64,6 +69,7 @@ SWITCHES = {
     "narrowing the first policy": _set(first_policy, narrow=lambda *_: None),
     "Fourier features of the state": _set(inputs, _WAVE_HEIGHT=0.0),
     "the distance from the start": _set(inputs, _REACH=0.0),
+    "the gate in time": Switch(built=_without_gates),
     "the critic's densities": _set(value, _FEWEST_NEIGHBOURS=math.inf),
     "the critic's fit within a step": Switch(built=lambda learner: setattr(learner.loop.update, "_relative", False)),
     "SOAP's eigenbasis": _set(soap, _LONGEST_SIDE=0),

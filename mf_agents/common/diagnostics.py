@@ -51,7 +51,8 @@ class Diagnostics:
 def reward_scale(record: PublicRecord, action_dim: int, spread: float) -> float:
     """What one nat of each action coordinate is worth over an episode, or less if the agents' returns differ little."""
     worth = record.temperature * record.horizon * action_dim
-    return min(max(_OF_SPREAD * spread, _LEAST_SCALE * worth), worth)
+    # Independent copies of a problem spread as the root of their number, and each should be solved as if alone.
+    return min(max(_OF_SPREAD * spread * action_dim**0.5, _LEAST_SCALE * worth), worth)
 
 
 def diagnose(findings: Findings, course: Course, scale: float, tolerance: float) -> Diagnostics:

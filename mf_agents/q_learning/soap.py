@@ -17,7 +17,7 @@ from mf_agents.common.learner import State
 _MOMENTUM, _MEMORY = 0.5, 0.99
 _REFRESH = 20
 _LONGEST_SIDE = 256  # that is rotated, since the work grows as its cube
-# A step moves a unit by the sum over its inputs, so a layer with more of them takes shorter ones (Yang et al., 2021).
+# A step's noise adds up over a unit's inputs, so a layer with more of them takes shorter ones.
 _COLUMNS = 65
 _SIDES = ("left", "rows"), ("right", "columns")  # each side's eigenbasis, and the products that it comes from
 
@@ -47,7 +47,7 @@ class Soap:
             columns = [_as_matrix(torch.zeros_like(part) if part.grad is None else part.grad) for part in layer]
             change = self._direction(torch.cat(columns, dim=1), kept)
             for part, own in zip(layer, change.split([column.shape[1] for column in columns], dim=1), strict=True):
-                part.sub_(own.reshape(part.shape), alpha=size * min(1, _COLUMNS / change.shape[1]))
+                part.sub_(own.reshape(part.shape), alpha=size * min(1, _COLUMNS / change.shape[1]) ** 0.5)
                 part.grad = None
 
     def halt(self) -> None:

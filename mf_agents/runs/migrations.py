@@ -149,14 +149,16 @@ def _to_format_4(state: State) -> State:
     count, flat, guard = learner["average"]["count"], learner["average"]["mean"], learner["safeguard"]
     mean = {"model": _with_parameters(learner["model"], flat) if count else {}, "flow": learner["flow"]}
     if config["model"] == "neural":
+        kinds = [each[0] for each in state["task"]["record"]["state_coordinates"]]
+        circles = np.array([kind == "Periodic" for kind in kinds] or [False] * state["task"]["state_dim"])
         kept = learner, mean, learner["best"], guard["good"], *guard["earlier"], learner["peak"]["parameters"]
         for each in kept:
             if each.get("model"):
-                each["model"] = _networks_to_format_4(each["model"], each["flow"][0][:, 0])
+                each["model"] = _networks_to_format_4(each["model"], each["flow"][0][:, 0], circles)
         if config["update"] != CUSTOM:  # its moments have the old networks' shapes
             learner["update"] = learner["update"] | _NO_MOMENTS if "layers" in learner["update"] else {}
         if model := learner["memory"].get("dynamics_model"):
-            _dynamics_to_format_4(model, state["task"]["state_dim"])
+            _dynamics_to_format_4(model, circles)
             learner["memory"]["gain_left"] |= {"latest": None, "steps": 0.0}
             learner["memory"]["own_value"] = {"rounds": [], "count": 0}
     learner["average"] = {"stage": 0 if count else -1, "count": count, "mean": mean["model"], "earlier": []}
@@ -174,10 +176,13 @@ def _with_parameters(weights: dict[str, Array], flat: Array) -> dict[str, Array]
     return weights | {name: part.reshape(weights[name].shape) for name, part in parts}
 
 
-def _with_inputs(weights: dict[str, Array], network: str, count: int, dim: int) -> dict[str, Array]:
-    """They have no weight, and come before a circle's waves."""
-    names = f"{network}.first.weight", f"{network}.direct.weight"
-    return weights | {name: np.insert(weights[name], [-2 * dim] * count, 0, axis=1) for name in names}
+def _with_inputs(weights: dict[str, Array], network: str, count: int, circles: Array) -> dict[str, Array]:
+    """They have no weight, and come before the sines and cosines. Of those only the circles' were ever more than 0."""
+    changed = {}
+    for name in (f"{network}.first.weight", f"{network}.direct.weight"):
+        leading, waves = np.split(weights[name], [-2 * len(circles)], axis=1)
+        changed[name] = np.hstack([np.pad(leading, ((0, 0), (0, count))), waves[:, np.tile(circles, 2)]])
+    return weights | changed
 
 
 def _frequencies(count: int, dim: int) -> Array:
@@ -185,10 +190,10 @@ def _frequencies(count: int, dim: int) -> Array:
     return np.eye(dim)[numbers % dim] * (numbers[:, None] + 1) / 4
 
 
-def _networks_to_format_4(weights: dict[str, Array], flow: Array) -> dict[str, Array]:
+def _networks_to_format_4(weights: dict[str, Array], flow: Array, circles: Array) -> dict[str, Array]:
     dim = flow.shape[-1]
     for network in ("critic.network", "gibbs.network"):
-        weights = _with_inputs(weights, network, dim + 16, dim)
+        weights = _with_inputs(weights, network, dim + 16, circles) | {f"{network}.gate": np.zeros((1, 7), np.float32)}
     weights["inputs.frequencies"] = 3 * _frequencies(8, dim) / weights["inputs.normalised.scale"]
     for name in (f"critic.network.{layer}.{part}" for layer in ("last", "direct") for part in ("weight", "bias")):
         weights[name] = np.concatenate([weights[name], np.zeros((dim, *weights[name].shape[1:]), np.float32)])
@@ -197,10 +202,11 @@ def _networks_to_format_4(weights: dict[str, Array], flow: Array) -> dict[str, A
     return weights | {"inputs.means": flow.mean(axis=1), "inputs.spreads": spreads}
 
 
-def _dynamics_to_format_4(model: State, dim: int) -> None:
+def _dynamics_to_format_4(model: State, circles: Array) -> None:
     for name, waves in (("rewards", 8), ("terminal", 8), ("moves", 0)):
-        weights = model["modules"] = _with_inputs(model["modules"], f"{name}.network.head", 2 * waves, dim)
-        weights[f"{name}.network.frequencies"] = _frequencies(waves, dim)
+        weights = _with_inputs(model["modules"], f"{name}.network.features", 0, circles)
+        weights = model["modules"] = _with_inputs(weights, f"{name}.network.head", 2 * waves, circles)
+        weights[f"{name}.network.frequencies"] = _frequencies(waves, len(circles))
         model[name]["optimiser"] = _NO_MOMENTS
         if waves:  # its linear model gains the squares, of which it has no sums
             inputs = len(old := weights[f"{name}.linear.weights"]) - 1

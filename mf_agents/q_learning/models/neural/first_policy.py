@@ -20,7 +20,7 @@ _FAR_BETTER = 3.0  # in spreads of the returns
 def narrow(start: RunningNormalisation, task: EnvSpaces, play: Callable[[], Episodes | None]) -> None:
     """`start` has the first policy's mean and standard deviation. A narrower one takes its place while far better."""
     record, centre, scale = task.record, start.centre, start.scale
-    if (scale <= 1).all() and (centre.abs() <= _NARROWING * scale).all():
+    if scale.norm() <= 1 and (centre.abs() <= _NARROWING * scale).all():
         return
     held = play()
     while True:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mf_agents.common.learner import EnvSpaces
+from mf_agents.q_learning.models.neural.network import Network
 from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
 from mf_envs.definition.coordinates import Periodic
 
@@ -32,10 +33,15 @@ class Inputs(nn.Module):
         self.register_buffer("means", torch.zeros(steps + 1, dim))
         self.register_buffer("spreads", torch.ones(steps + 1, dim))
         self.register_buffer("frequencies", first_frequencies(_WAVES, dim, generator) * self.circles.is_line)
-        self.dim, self.size = dim, 4 * dim + 2 * _WAVES + self.clock.shape[1]
+        self.dim = dim
+
+    def network(self, coordinates: int, width: int, outputs: int, generator: torch.Generator) -> Network:
+        """One for these inputs, whose caller has so many coordinates."""
+        clock = slice(coordinates, coordinates + self.clock.shape[1])
+        return Network(clock.stop + self.dim + 2 * (_WAVES + self.circles.count), width, outputs, generator, clock)
 
     def forward(self, steps: Tensor, states: Tensor, coordinates: Tensor) -> Tensor:
-        """`coordinates` are the caller's own view of the states. The last `2 d` columns are zero without a circle."""
+        """`coordinates` are the caller's own view of the states."""
         clock = self.clock[steps].expand(*coordinates.shape[:-1], -1)
         # A population that starts at one point is decided while it is still far narrower than its later self. The
         # origin is that start: a step's own mean follows the policy, which would then drift with it.
@@ -81,22 +87,22 @@ class Circles:
         for axis, each in enumerate(task.record.state_coordinates):
             if isinstance(each, Periodic):
                 self._lows[axis], self.periods[axis] = each.low, each.high - each.low
-        self._any, self.is_line = bool(self.periods.any()), self.periods == 0
+        self.is_line, self.axes = self.periods == 0, self.periods.nonzero()[:, 0]
+        self.count = len(self.axes)
 
     def waves(self, states: Tensor) -> Tensor:
-        """`[..., 2 d]`: sines and cosines, with zeros for any other coordinate."""
-        if not self._any:
-            return states.new_zeros(1).expand(*states.shape[:-1], 2 * states.shape[-1])
-        circular = self.periods > 0
-        angles = states * torch.where(circular, 2 * math.pi / self.periods, 0)
-        return torch.cat([angles.sin(), angles.cos() * circular], dim=-1)
+        """`[..., 2 count]`: the circles' sines, and then their cosines."""
+        if not self.count:
+            return states[..., :0]
+        angles = states[..., self.axes] * (2 * math.pi / self.periods[self.axes])
+        return torch.cat([angles.sin(), angles.cos()], dim=-1)
 
     def positions(self, states: Tensor, scaled: Tensor) -> Tensor:
         """Points whose distances say how near two agents are: the scaled states, with each circle bent round."""
-        if not self._any:
+        if not self.count:
             return scaled
         sines, cosines = self.waves(states).chunk(2, dim=-1)
-        return torch.cat([torch.where(self.periods > 0, sines, scaled), cosines], dim=-1)
+        return torch.cat([scaled.index_copy(-1, self.axes, sines), cosines], dim=-1)
 
     def shortest(self, moves: Tensor) -> Tensor:
         return moves - self.periods * (moves / torch.where(self.periods > 0, self.periods, math.inf)).round()

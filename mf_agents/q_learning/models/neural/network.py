@@ -1,7 +1,5 @@
 """A small network whose inputs and outputs can change their units without changing its function."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -10,31 +8,34 @@ from mf_agents.q_learning.models.base import layer
 
 
 class Network(nn.Module):
-    """Its last `dormant` inputs are zero for most problems, and start with no weight."""
+    """Two hidden layers, beside a direct linear path.
 
-    def __init__(self, inputs: int, width: int, outputs: int, generator: torch.Generator, dormant: int = 0) -> None:
+    The inputs at `clock` scale that path, so that a feedback on many coordinates can change with time. The hidden
+    layers are too narrow to carry it.
+    """
+
+    def __init__(
+        self, inputs: int, width: int, outputs: int, generator: torch.Generator, clock: slice | None = None
+    ) -> None:
         super().__init__()
-        gain = 3.0 * math.sqrt(inputs / (inputs - dormant))
-        self.first, self.second = layer(inputs, width, generator, gain), layer(width, width, generator)
+        self.first, self.second = layer(inputs, width, generator, 3.0), layer(width, width, generator)
         # The direct path extrapolates linearly, and lets the first step differ without disturbing the others.
         self.last, self.direct = layer(width, outputs, generator, 0.0), layer(inputs, outputs, generator, 0.0)
-        for entry in (self.first, self.direct):
-            entry.weight.data[:, inputs - dormant :] = 0
+        self._clock = clock
+        if clock:
+            self.gate = nn.Parameter(torch.zeros(1, clock.stop - clock.start, dtype=torch.float32))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        # With few outputs, the products are faster with a column for each point.
-        hidden = columns = inputs.flatten(0, -2).T
-        for each in (self.first, self.second):
-            hidden = silu(torch.addmm(each.bias[:, None], each.weight, hidden))
-        last, direct = self.last, self.direct
-        outputs = torch.addmm((last.bias + direct.bias)[:, None], direct.weight, columns).addmm_(last.weight, hidden)
-        return outputs.T.unflatten(0, inputs.shape[:-1])
+        return self.layers(inputs)[-1].T.unflatten(0, inputs.shape[:-1])
 
-    def features(self, inputs: Tensor, most: int) -> tuple[Tensor, Tensor]:
-        """The outputs, and at most so many units of each hidden layer."""
-        first = silu(self.first(inputs))
-        second = silu(self.second(first))
-        return self.last(second) + self.direct(inputs), torch.cat([first[..., :most], second[..., :most]], dim=-1)
+    def layers(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The hidden units and the outputs, with a column for each point. With few outputs that is faster."""
+        columns = inputs.flatten(0, -2).T
+        first = silu(_applied(self.first, columns))
+        second, direct = silu(_applied(self.second, first)), _applied(self.direct, columns)
+        if self._clock:
+            direct = direct.addcmul(direct, self.gate @ columns[self._clock])
+        return first, second, direct + _applied(self.last, second)
 
     def change_inputs(self, matrix: Tensor, shift: Tensor) -> None:
         """Keep the function as it is when the leading inputs change, with old = matrix @ new + shift."""
@@ -48,6 +49,10 @@ class Network(nn.Module):
             exit_.weight.data[: len(stretch)] *= stretch[:, None]
             exit_.bias.data[: len(stretch)] *= stretch
         self.last.bias.data[: len(shift)] += shift
+
+
+def _applied(linear: nn.Linear, columns: Tensor) -> Tensor:
+    return torch.addmm(linear.bias[:, None], linear.weight, columns)
 
 
 def with_squares(coordinates: Tensor) -> Tensor:

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from mf_agents.common.learner import EnvSpaces
 from mf_agents.q_learning.models.neural.inputs import Inputs
 from mf_agents.q_learning.models.neural.mixture import Mixture
-from mf_agents.q_learning.models.neural.network import Network
 from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
 
 _COMPONENTS = 3
@@ -40,7 +39,7 @@ class PolicyNetwork(nn.Module):
         self.register_buffer("cuts", self.bounds.clone())
         self.register_buffer("room", torch.tensor(_ROOM))
         self._sizes = (dim, dim, int(dim > 1), _COMPONENTS * dim, _COMPONENTS * dim, _COMPONENTS)
-        self.network = Network(inputs.size, width, sum(self._sizes), generator, dormant=2 * inputs.dim)
+        self.network = inputs.network(inputs.dim, width, sum(self._sizes), generator)
         offsets, _, logits = self.network.last.bias.data.split(self._sizes)[3:]
         offsets.view(_COMPONENTS, dim)[1:] = torch.tensor([[1.0], [-1.0]]) * (_SIDE_DISTANCE / math.sqrt(dim))
         logits[1:] = _SIDE_LOGIT
@@ -72,7 +71,7 @@ class PolicyNetwork(nn.Module):
 
     def _outputs(self, inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
         coordinates = inputs.normalised.within(_REACH, states)
-        return self.network(inputs(steps, states, coordinates)).flatten(0, -2).T.contiguous()
+        return self.network.layers(inputs(steps, states, coordinates))[-1]
 
     def _mixture(self, outputs: Tensor) -> Mixture:
         mean, log_std, sharpness, offsets, widths, logits = outputs.split(self._sizes)

@@ -30,15 +30,15 @@ class PopulationNetwork(nn.Module):
         super().__init__()
         self._dim = dim = len(circles.periods)
         both = dim + action_dim
-        self._rank, inputs = _FEATURES + both, 2 * both + 1 + 2 * dim
+        self._rank, inputs = _FEATURES + both, 2 * both + 1 + 2 * circles.count
         self.circles = circles
         self.normalised = RunningNormalisation(torch.zeros(both), torch.ones(both))
-        self.features = Network(inputs, -(-width // 2), 3 * self._rank, generator, dormant=2 * dim)
+        self.features = Network(inputs, -(-width // 2), 3 * self._rank, generator)
         self.features.last.weight.data.normal_(0, 0.2, generator=generator)
         self.features.direct.weight.data[:, :both].normal_(0, 0.4 / both**0.5, generator=generator)
         self.features.direct.weight.data[:both, :both] = torch.eye(both)
         columns = inputs + 3 * self._rank + len(_KERNEL_WIDTHS) + 2 * waves
-        self.head = Network(columns, width, outputs, generator, dormant=2 * dim)
+        self.head = Network(columns, width, outputs, generator)
         self.frequencies = nn.Parameter(first_frequencies(waves, dim, generator) / _WIDTH_GAIN)
         widths = torch.tensor(_KERNEL_WIDTHS, dtype=torch.float32)[:, None].repeat(1, dim) * max(1, dim / 2) ** 0.5
         self.log_widths = nn.Parameter(widths.log() / _WIDTH_GAIN)
@@ -85,7 +85,8 @@ class PopulationNetwork(nn.Module):
 
     def _kernel_sums(self, own: Tensor, others: Tensor, weights: Tensor | None) -> Tensor:
         """`[G, n, widths]`, with a slope in the weights or else in the widths. One product gives the exponents."""
-        precisions = torch.exp(-2 * _WIDTH_GAIN * self.log_widths).repeat(1, own.shape[2] // self._dim)[:, None]
+        log_widths = torch.cat([self.log_widths, self.log_widths[:, self.circles.axes]], dim=1)
+        precisions = torch.exp(-2 * _WIDTH_GAIN * log_widths)[:, None]
         pulled = own[:, None] * precisions
         rows = side_by_side(pulled, -precisions / 2, -(pulled * own[:, None]).sum(dim=-1, keepdim=True) / 2)
         columns = side_by_side(others, others.square(), others.new_ones(1))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from mf_agents.q_learning.models.base import side_by_side
 from mf_agents.q_learning.models.neural.groups import GroupedPaths
 from mf_agents.q_learning.models.neural.inputs import Inputs
-from mf_agents.q_learning.models.neural.network import Network, change_with_squares, with_squares
+from mf_agents.q_learning.models.neural.network import change_with_squares, with_squares
 from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
 
 _PAIRS_AT_ONCE = 70_000
@@ -28,22 +28,23 @@ class ValueNetwork(nn.Module):
     def __init__(self, inputs: Inputs, width: int, generator: torch.Generator) -> None:
         super().__init__()
         outputs = 1 + _DENSITIES + inputs.dim
-        self.network = Network(inputs.size + inputs.dim, width, outputs, generator, dormant=2 * inputs.dim)
+        self.network = inputs.network(2 * inputs.dim, width, outputs, generator)
         self.normalised = RunningNormalisation(torch.zeros(1), torch.ones(1))
 
     def forward(self, inputs: Inputs, steps: Tensor, states: Tensor, features: Tensor) -> Tensor:
         outputs = self.network(inputs(steps, states, with_squares(inputs.normalised(states))))
-        features = torch.cat([features, inputs.deviations(steps, states) / inputs.normalised.scale], dim=-1)
+        features = torch.cat([features, _offsets(inputs, steps, states)], dim=-1)
         values = (outputs * features) @ torch.ones(outputs.shape[-1], dtype=outputs.dtype)
         return torch.addcmul(self.normalised.centre, self.normalised.scale, values)
 
     @torch.no_grad()
     def units(self, inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
         """Its outputs and hidden units, as features for a regression."""
-        outputs, hidden = self.network.features(inputs(steps, states, with_squares(inputs.normalised(states))), _UNITS)
+        layers = self.network.layers(inputs(steps, states, with_squares(inputs.normalised(states))))
+        *hidden, outputs = (each.T.unflatten(0, states.shape[:-1]) for each in layers)
         outputs, slopes = outputs.split([1 + _DENSITIES, inputs.dim], dim=-1)
-        rise = (slopes * inputs.deviations(steps, states) / inputs.normalised.scale).sum(dim=-1, keepdim=True)
-        return torch.cat([outputs, rise, hidden], dim=-1)
+        rise = (slopes * _offsets(inputs, steps, states)).sum(dim=-1, keepdim=True)
+        return torch.cat([outputs, rise, *(each[..., :_UNITS] for each in hidden)], dim=-1)
 
     def follow(self, returns: Tensor, first: bool, may_move: bool) -> None:
         """Move the normalisation to these returns, as they differ within a step, and keep J as it is."""
@@ -56,6 +57,11 @@ class ValueNetwork(nn.Module):
         """Keep J as it is when the states' normalisation moves."""
         self.network.change_inputs(*change_with_squares(stretch, shift))
         self.network.change_outputs(torch.cat([stretch.new_ones(1 + _DENSITIES), stretch]), 0 * shift[:1])
+
+
+def _offsets(inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
+    """What p multiplies. It has d^2 weights, whose noise would drown J if each counted in full."""
+    return inputs.deviations(steps, states) / (inputs.normalised.scale * inputs.dim)
 
 
 def features_around(inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Tensor:
