@@ -2,6 +2,7 @@
 
 import json
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -9,6 +10,7 @@ from conftest import IMPACT, PORTFOLIO, QUADRATIC, no_warnings, own_problem
 
 from mf_agents import QLearning, load
 from mf_agents.agents import q_agent
+from mf_agents.common.diagnostics import reward_scale
 from mf_agents.q_learning.models.neural.gain import GainLeft
 from mf_envs.definition.record import PublicRecord
 
@@ -37,6 +39,12 @@ def test_it_stops_early_near_the_solution_and_resumes_exactly(tmp_path):
     assert (
         load(tmp_path).stop_reason == json.loads((tmp_path / "result.json").read_text())["stop_reason"] == "converged"
     )
+
+
+@pytest.mark.parametrize("spread", [0.01, 0.2, 5.0])
+def test_independent_copies_each_get_the_tolerance_of_one(spread):
+    record = gym.make(IMPACT).unwrapped.public_record
+    assert reward_scale(record, 100, 10 * spread) == pytest.approx(100 * reward_scale(record, 1, spread))
 
 
 def test_a_budget_is_spent_whatever_the_tolerance():

@@ -48,6 +48,14 @@ def test_networks_of_format_1_keep_their_law_and_finish_their_budget(name):
     assert agent.resume().transitions > before and np.isfinite(draws(agent)).all()
 
 
+def test_networks_of_format_2_keep_the_circle_that_they_found():
+    folder = RUNS / "format_2_circle"
+    agent, old = load(folder / "run"), json.loads((folder / "draws.json").read_text())
+    actions = agent.sample(np.array(old["observations"]), np.random.default_rng(0))[0]
+    np.testing.assert_allclose(actions, old["actions"], atol=1e-3)
+    assert agent.learn(500).transitions > 5000
+
+
 def test_a_planner_of_format_1_does_not_slide_to_the_game_when_it_goes_on():
     agent = load(STOPPED / "planner")
     before = agent.evaluate().regret
