@@ -98,3 +98,12 @@ def test_the_gain_is_the_temperature_times_the_divergence_and_its_bound_adds_the
     bound = gain.end_stage([-0.3 * (actions - mean) ** 2 / 2 for mean in means])
     assert gain.estimate() == pytest.approx(0.3 * 2.0 * 0.1**2 / 2, rel=0.03)
     assert bound == pytest.approx(factor * gain.estimate(), rel=0.1)
+
+
+def test_a_small_change_in_each_of_many_coordinates_is_worth_its_divergence():
+    record = gym.make(IMPACT, steps=4).unwrapped.public_record
+    gain, actions = GainLeft(record, 100), torch.randn(4, 1, 4000, 100, generator=torch.Generator().manual_seed(0))
+    for _ in range(4):
+        gain.add(torch.zeros(4, 8), torch.ones(4, 8, 200), torch.ones(4, 8, 1))
+    gain.end_stage([-record.temperature * (actions - mean).square().sum(dim=-1) / 2 for mean in (0.3, 0.0)])
+    assert gain.estimate() == pytest.approx(record.temperature * record.horizon * 100 * 0.3**2 / 2, rel=0.1)

@@ -59,7 +59,9 @@ class GainLeft:
         if self._rounds < _FEWEST_ROUNDS:
             return math.inf
         record, largest = self._record, _LARGEST_CHANGE * math.sqrt(self._action_dim)
-        changes = largest * torch.tanh(torch.stack(q_values).diff(dim=0).flatten(2) / (record.temperature * largest))
+        changes = torch.stack(q_values).diff(dim=0).flatten(2) / record.temperature
+        changes = largest * torch.tanh(changes / largest)
+        changes = changes - changes.mean(dim=2, keepdim=True)  # the divergence is half of their variance
 
         def product(one: int, other: int) -> float:
             return float((changes[one] * changes[other]).mean(dim=1).double() @ self._discounts)
