@@ -16,6 +16,7 @@ from mf_agents.pictures.comparison import COSTS, tasks_figure
 from mf_envs.registry import problem_ids
 
 _ORDER = ("q", "ppo", "sac")
+_GAP = 0.01
 
 
 def tasks(name: str) -> list[TaskResults]:
@@ -48,6 +49,7 @@ def blocks() -> dict[str, str]:
         "short summary": dataclasses.replace(summary, notes=summary.notes[1:]).markdown_body(),
         "each task": _tasks(every),
         "early leads": _early_leads(every),
+        "time to a gap": _times_to_gap(every),
         "longer crowd": _tasks(tasks("crowd")),
     }
 
@@ -89,6 +91,23 @@ def _early_leads(tasks: list[TaskResults]) -> str:
                 leads.append(f"{_title(task)} ({ahead})")
         lines.append([f"{share:.0%}", f"{len(leads)} of {len(tasks)}", "; ".join(leads)])
     return f"{raw.markdown(lines)}\n{' '.join(fairness_notes(tasks))}\n"
+
+
+def _times_to_gap(tasks: list[TaskResults]) -> str:
+    """The seconds of the first point of the curves from which the median stays within the gap."""
+    lines = [["Task", *tasks[0].learners()]]
+    for task in tasks:
+        cells = []
+        for results in task.learners().values():
+            points, cell = zip(*(result["curve"] for result in results), strict=True), "-"
+            for seeds in reversed(list(points)):
+                if statistics.median(point[task.measure] for point in seeds) > _GAP:
+                    break
+                cell = f"{statistics.median(point['seconds'] for point in seeds):.0f}"
+            cells.append(cell)
+        if set(cells) != {"-"}:
+            lines.append([_title(task), *cells])
+    return raw.markdown(lines)
 
 
 def draw(folder: Path) -> None:

@@ -14,12 +14,12 @@ def blocks() -> dict[str, str]:
     return {"full runs": raw.markdown(_full_runs(rows)), "short runs": raw.markdown(_short_runs(rows))}
 
 
-def _figure(value: float) -> str:
+def figure(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{float(f'{value:.2g}'):.6f}".rstrip("0").rstrip(".")
 
 
 def _gap(row: Row) -> str:
-    return _figure(row["gap"]) + " (warned)" * row["warned"] + " (diverged)" * row.get("diverged", False)
+    return figure(row["gap"]) + " (warned)" * row["warned"] + " (diverged)" * row.get("diverged", False)
 
 
 def _groups(rows: list[Row], short: bool) -> list[tuple[list[str], list[Row]]]:
@@ -39,10 +39,10 @@ def _full_runs(rows: list[Row]) -> list[list[str]]:
         lines.append(
             [
                 *names,
-                f"**{_figure(median)}**",
-                _figure(target) + ", missed" * (median > target),
+                f"**{figure(median)}**",
+                figure(target) + ", missed" * (median > target),
                 ", ".join(map(_gap, group)),
-                _figure(max(errors)) if errors else "",
+                figure(max(errors)) if errors else "",
                 f"{statistics.median(row['seconds'] for row in group):.0f}",
             ]
         )
@@ -53,5 +53,5 @@ def _short_runs(rows: list[Row]) -> list[list[str]]:
     lines = [["Problem", "Objective", "Before learning", "After so many transitions"]]
     for names, group in _groups(rows, short=True):
         ends = "; ".join(f"{row['budget']:,}: {_gap(row)}" for row in group)
-        lines.append([*names, _figure(group[0]["start"]), ends])
+        lines.append([*names, figure(group[0]["start"]), ends])
     return lines
