@@ -1,6 +1,6 @@
 """Switch off one mechanism of the default learner at a time: `python benchmarks/ablation.py`.
 
-It takes about four hours on two cores. Each finished run adds a line to the raw figures, so a stopped measurement
+It takes about five hours on two cores. Each finished run adds a line to the raw figures, so a stopped measurement
 goes on where it was. To measure a changed learner, delete that file first.
 """
 
