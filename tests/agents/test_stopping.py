@@ -100,10 +100,20 @@ def test_the_gain_is_the_temperature_times_the_divergence_and_its_bound_adds_the
     assert bound == pytest.approx(factor * gain.estimate(), rel=0.1)
 
 
-def test_a_small_change_in_each_of_many_coordinates_is_worth_its_divergence():
+def gain_after_a_shift(shift):
+    """Of each of 100 coordinates, in nats."""
     record = gym.make(IMPACT, steps=4).unwrapped.public_record
     gain, actions = GainLeft(record, 100), torch.randn(4, 1, 4000, 100, generator=torch.Generator().manual_seed(0))
     for _ in range(4):
         gain.add(torch.zeros(4, 8), torch.ones(4, 8, 200), torch.ones(4, 8, 1))
-    gain.end_stage([-record.temperature * (actions - mean).square().sum(dim=-1) / 2 for mean in (0.3, 0.0)])
-    assert gain.estimate() == pytest.approx(record.temperature * record.horizon * 100 * 0.3**2 / 2, rel=0.1)
+    gain.end_stage([-record.temperature * (actions - mean).square().sum(dim=-1) / 2 for mean in (shift, 0.0)])
+    return gain.estimate() / (record.temperature * record.horizon)
+
+
+def test_a_small_change_in_each_of_many_coordinates_is_worth_its_divergence():
+    assert gain_after_a_shift(0.3) == pytest.approx(100 * 0.3**2 / 2, rel=0.1)
+
+
+def test_a_larger_change_never_leaves_less_to_gain():
+    gains = [gain_after_a_shift(shift) for shift in (0.3, 1, 2, 4, 16)]
+    assert gains == sorted(gains)

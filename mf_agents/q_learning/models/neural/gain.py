@@ -60,7 +60,8 @@ class GainLeft:
             return math.inf
         record, largest = self._record, _LARGEST_CHANGE * math.sqrt(self._action_dim)
         changes = torch.stack(q_values).diff(dim=0).flatten(2) / record.temperature
-        changes = largest * torch.tanh(changes / largest)
+        # Centred first, or a change beyond the limit at every draw would pass for none.
+        changes = largest * torch.tanh((changes - changes.median(dim=2, keepdim=True)[0]) / largest)
         changes = changes - changes.mean(dim=2, keepdim=True)  # the divergence is half of their variance
 
         def product(one: int, other: int) -> float:
