@@ -53,7 +53,7 @@ _ONLY = {
     "the gate in time": ("Forty",),
     "the externality": _PLANNERS,
     "Fourier features in the reward's model": (*_PLANNERS, "Lone"),
-    "the Kotz shape": ("Crowd", "Lone"),
+    "the Kotz shape": ("Crowd", "Lone", "Forty"),
     "the shear": ("Crowd", "Lone", "Correlated"),
     "the correction for a stale population": ("Lone",),
     "the shorter trace of q": ("Lone", "Small steps"),

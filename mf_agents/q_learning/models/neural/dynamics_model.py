@@ -96,6 +96,8 @@ class DynamicsModel:
         # Once it has the problem's shape, it need only follow the policy.
         steps = float(np.interp(self.rounds, _STEPS_AT, _STEPS))
         counts = {self.rewards: steps, self.terminal: steps / 2, self.moves: steps}
+        if self._uses_rewards:
+            counts[self.rewards] = max(steps, _STEPS[-1] * self.rewards.effort)
         if self.moves.is_used:  # they are noisy, and take longest
             counts[self.moves] = max(steps, _STEPS[1])
         for predictor in filter(self._is_awake, counts):

@@ -15,6 +15,7 @@ from mf_agents.q_learning.soap import Soap
 
 _MEMORY, _RATE = 0.96, 0.2
 _WAVES = 8
+_FEW_COORDINATES = 4  # of the state and the action
 _SIGNIFICANT = 4.0  # standard errors
 _NEGLIGIBLE = 2e-3  # of a target's scale
 _JUDGED_AGENTS, _ASKED_AGENTS = 128, 64
@@ -68,9 +69,13 @@ class Predictor(nn.Module):
         # The network's mean squared error, and the share of the rounds' variance that the whole prediction missed.
         self.register_buffer("errors", torch.zeros(targets, dtype=torch.float32))
         self.register_buffer("unexplained", torch.zeros(targets, dtype=torch.float32))
+        # The population has an effect through each coordinate, and a group shows one mixture of them. So many
+        # coordinates take more groups, and shorter steps.
+        self.effort = max(1, (len(circles.periods) + action_dim) / _FEW_COORDINATES) ** 0.5
+        capacity = int(capacity * self.effort)
         self._replays = {"rounds": Replay(capacity // 3), "perturbed": Replay(capacity)}
         # Moves are noisy, so the population's effect on them takes more perturbed cohorts to learn, and to show.
-        self._fitted = {"rounds": 600, "perturbed": 2560 if of_moves else 512}
+        self._fitted = {"rounds": 600, "perturbed": 2560 if of_moves else int(512 * self.effort)}
         self._judged = {"rounds": 1500, "perturbed": 16_000 if of_moves else 3000}
         self._optimiser = Soap(self.network.parameters(), momentum=0.9)
 
@@ -143,7 +148,7 @@ class Predictor(nn.Module):
             weights = torch.cat([self.weights(groups).flatten(0, 1) for groups, _ in drawn])
             misses = (guess - seen) / units
             (weights * huber_loss(misses, torch.zeros_like(misses), reduction="none", delta=20.0)).mean().backward()
-            self._optimiser.step(rate)
+            self._optimiser.step(rate / self.effort)
 
     @torch.no_grad()
     def predict(self, groups: Groups) -> Tensor:
