@@ -15,6 +15,7 @@ def blocks() -> dict[str, str]:
     tables = paper_tables(paper_runs())
     return {name: table.markdown_body() for name, table in zip(names, tables, strict=True)} | {
         "crowd's seeds": _crowds_seeds(),
+        "crowd's readings": _crowds_readings(),
         "closed form": _closed_form(),
     }
 
@@ -30,6 +31,20 @@ def _crowds_seeds() -> str:
         if "best_round" in run:
             figures = (f"{figure:.1f}" for figure in (run["crowd"][0], run["regret"], run["exploitability"]))
             lines.append([run["objective"].upper(), str(run["seed"]), *figures, f"{run['best_round']:,}"])
+    return raw.markdown(lines)
+
+
+def _crowds_readings() -> str:
+    """The entropy bonus is what the reward has beyond its three costs."""
+    preset = [run | {"reading": "the preset"} for run in paper_runs() if "best_round" in run]
+    groups: dict[tuple[str, str], list[list[float]]] = {}
+    for run in preset + raw.read(raw.RESULTS / "paper_crowd.jsonl"):
+        groups.setdefault((run["objective"].upper(), run["reading"]), []).append(run["crowd"])
+    lines = [["Objective", "Start", "Reward, seeds 0 to 2", "Entropy bonus", "Crowd cost", "Effort cost"]]
+    for (objective, reading), runs in sorted(groups.items(), key=lambda group: group[0][0]):
+        columns = zip(*((run[0] + sum(run[2:5]), *run[3:5]) for run in runs), strict=True)
+        rewards = ", ".join(f"{run[0]:.1f}" for run in runs)
+        lines.append([objective, reading, rewards, *(f"{statistics.median(each):.1f}" for each in columns)])
     return raw.markdown(lines)
 
 
