@@ -14,6 +14,7 @@ from mf_envs.interface import OBJECTIVES
 from mf_envs.registry import BUILT_IN, problem_class
 
 _SEEDS = (0, 1, 2)
+_CROWD_EPISODES = 262_144
 _SHORT_BUDGETS = (100_000, 200_000, 400_000, 800_000, 1_000_000)
 _OTHER_CROWDS = (
     {},
@@ -143,7 +144,9 @@ def _gap(agent: Agent, run: Run) -> tuple[float, float | None]:
     """A game's exploitability or a planner's regret, and its standard error."""
     if run.case.problem == "RotatedImpact":
         return problems.RotatedImpact(**run.case.parameters).gap_of_each_copy(agent, run.objective), None
-    score = agent.evaluate(seed=run.seed)
+    # The default sample would leave the crowd's game an error of a third of its target.
+    is_crowd = (run.case.problem, run.objective, run.budget) == ("CrowdAversion", "mfg", None)
+    score = agent.evaluate(seed=run.seed, episodes=_CROWD_EPISODES if is_crowd else None)
     return (
         (score.regret, score.stderr) if run.objective == "mfc" else (score.exploitability, score.exploitability_stderr)
     )
