@@ -46,8 +46,6 @@ _PLANNERS = ("Stripes", "Congestion", "Crowd")
 _ONLY = {
     "nothing": (*PROBLEMS, *_OTHERS, *_MARKETS),
     "the method of moments": tuple(_MARKETS),
-    "the planner's peak": _SHORT[:3],
-    "going back further on a relapse": _SHORT[1:],
     "undoing": _SHORT[1:],
     "the lower rate of wide layers": ("Forty",),
     "the gate in time": ("Forty",),

@@ -57,8 +57,6 @@ def _algorithm_1(rate: float, reward_scale: float) -> Switch:
 
 SWITCHES = {
     "nothing": Switch(),
-    "the planner's peak": _set(keeping.Peak, is_lost=lambda self: False),
-    "going back further on a relapse": _set(keeping, _RELAPSE=0),
     "undoing": _set(keeping, _FAR=math.inf),
     "the mean of the weights": _set(NeuralModel, is_averaged=False),
     "training the hidden layers in the last stage": _set(NeuralModel, prepare=_holding_layers),

@@ -22,14 +22,6 @@ class Findings(NamedTuple):
     gain_left: float | None
 
 
-class Course(NamedTuple):
-    """How a run went."""
-
-    rounds: int
-    undone: int
-    returned_to_peak: bool
-
-
 @dataclass(frozen=True)
 class Diagnostics:
     """What a learner can tell of its own result, from recent rounds before they were learnt from."""
@@ -55,7 +47,7 @@ def reward_scale(record: PublicRecord, action_dim: int, spread: float) -> float:
     return min(max(_OF_SPREAD * spread * action_dim**0.5, _LEAST_SCALE * worth), worth)
 
 
-def diagnose(findings: Findings, course: Course, scale: float, tolerance: float) -> Diagnostics:
+def diagnose(findings: Findings, rounds: int, undone: int, scale: float, tolerance: float) -> Diagnostics:
     doubts, gain = [], findings.gain_left
     if gain is None:
         doubts.append("it has had too few rounds to tell whether its policy has settled")
@@ -67,11 +59,9 @@ def diagnose(findings: Findings, course: Course, scale: float, tolerance: float)
             doubts.append(
                 f"it misses {missed:.0%} of the {name}'s variance, so it may misjudge the population's effect"
             )
-    if course.undone > _MOST_UNDONE * course.rounds:
-        doubts.append(f"{course.undone} of its {course.rounds} rounds made things far worse, and were undone")
-    if course.returned_to_peak:
-        doubts.append("it lost most of the reward that it had gained, and went back to its best policy")
-    return Diagnostics(*findings[:3], gain, course.undone, tuple(doubts))
+    if undone > _MOST_UNDONE * rounds:
+        doubts.append(f"{undone} of its {rounds} rounds made things far worse, and were undone")
+    return Diagnostics(*findings[:3], gain, undone, tuple(doubts))
 
 
 def _roughly(value: float) -> str:

@@ -23,8 +23,6 @@ _LEVEL_RATE = 0.2
 _OLDEST_GOOD = 5  # rounds. In a game the reward may rightly fall for a long time
 _TRIMMED = 0.03  # a few agents that stray are something to learn from, and no reason to go back
 _MOST_FAILURES = 6
-_RELAPSE, _SPACING = 10, 5  # rounds: after an undoing, and between the earlier parameters that are kept
-_CLEAR_LOSS, _FEWEST_LATE = 3.0, 3  # in the noise of one round's reward, which takes a few rounds to measure
 _LARGEST_PARAMETER = 1e8
 
 
@@ -32,20 +30,17 @@ _LARGEST_PARAMETER = 1e8
 class Safeguard:
     """Keeps the last parameters that played well, and judges each round's returns against theirs.
 
-    Parameters can play well by luck, with no agent yet in the states where they fail. So a relapse goes back further.
     With `undoes` false, any round that stays finite is good, and the first that does not is the last.
     """
 
     undoes: bool
     least_spread: float
     good: State = field(default_factory=dict)
-    earlier: list[State] = field(default_factory=list)
     undone: int = 0
     spread: float = 0.0
     level: float | None = None
     age: int = 0
     failures: int = 0
-    calm_rounds: int = 0
 
     def accepts(self, returns: Array, parameters: State) -> bool:
         """Say whether to learn from the round that these parameters played."""
@@ -64,20 +59,9 @@ class Safeguard:
             self.good, self.age = parameters, 0
         return True
 
-    def succeeded(self) -> None:
-        if self.undoes and not self._recovering and self.calm_rounds % _SPACING == 0:
-            self.earlier = [*self.earlier[-1:], self.good]
-        self.failures, self.calm_rounds = 0, self.calm_rounds + 1
-
-    @property
-    def _recovering(self) -> bool:
-        return self.undone > 0 and self.calm_rounds < _RELAPSE
-
     def may_go_on(self) -> bool:
         """Count a round that failed, and say whether to try again from the good parameters."""
-        if self._recovering and self.earlier:
-            self.good, self.earlier = self.earlier[0], []
-        self.failures, self.calm_rounds = self.failures + 1, 0
+        self.failures += 1
         if not (self.undoes and self.good) or self.failures > _MOST_FAILURES:
             self.failures = 0
             return False
@@ -85,43 +69,15 @@ class Safeguard:
         return True
 
 
-@dataclass
-class Peak:
-    """A planner sees the reward that it maximises. So it can tell a slide too slow for one round to show."""
-
-    parameters: State = field(default_factory=dict)
-    returned_to: bool = False
-    first: float = 0.0
-    level: float = 0.0
-    highest: float = 0.0
-    late: list[float] = field(default_factory=list)
-
-    def add(self, reward: float, parameters: State, late: bool) -> None:
-        if not self.parameters:
-            self.first = self.level = self.highest = reward
-        self.level += (reward - self.level) * _LEVEL_RATE
-        if self.level >= self.highest:
-            self.highest, self.parameters = self.level, parameters
-        if late:
-            self.late = [*self.late, reward]
-
-    def is_lost(self) -> bool:
-        """Whether the late rounds gave back most of what was gained, and by more than a lucky peak explains."""
-        if len(self.late) < _FEWEST_LATE:
-            return False
-        noise = np.sqrt(np.mean(np.diff(self.late) ** 2) / 2)
-        return bool(self.highest - np.mean(self.late) > max(_CLEAR_LOSS * noise, (self.highest - self.first) / 2))
-
-
 class Keeper:
-    """An agent ends with its best validated weights, or a planner's peak if that was lost, or else their late mean.
+    """An agent ends with its best validated weights, or else with their mean over the last stage.
 
     Only an update that can `slow_down` is undone and averaged. The paper's, and a user's, have their own rules.
     """
 
     def __init__(self, model: LoopModel, population: EstimatedPopulation, slow_down: Callable[[], None] | None) -> None:
         self._model, self._population, self._slow_down, record = model, population, slow_down, model.task.record
-        self.safeguard, self.peak = Safeguard(bool(slow_down), record.temperature * record.horizon / 4), Peak()
+        self.safeguard = Safeguard(bool(slow_down), record.temperature * record.horizon / 4)
         self._stage, self._count = -1, 0
         self._mean: State = {}
         self._earlier_means: list[State] = []
@@ -141,8 +97,8 @@ class Keeper:
 
     def judge(self, returns: Array, progress: float) -> bool:
         """Keep the weights that have just played, if they played well. Say whether a new stage begins."""
-        if not progress:  # a new budget may be spent on other parameters, with other rewards
-            self.peak, self._stage = Peak(), -1
+        if not progress:  # a new budget begins a stage
+            self._stage = -1
         if not self.safeguard.accepts(returns, played := self.weights()):
             raise DivergenceError("the reward fell far")
         before, self._stage = self._stage, stages_left(progress)
@@ -151,8 +107,6 @@ class Keeper:
             self._count, self._mean = 0, {}
         elif self._model.is_averaged:
             self._add_to_mean(played["model"])
-        if self._slow_down and self._model.sees_its_objective:
-            self.peak.add(float(returns.mean()), played, not self._stage)
         return self._stage != before
 
     def _add_to_mean(self, weights: State) -> None:
@@ -178,7 +132,7 @@ class Keeper:
     def check_update(self) -> None:
         if not all(parameter.abs().max() < _LARGEST_PARAMETER for parameter in self._model.parameters()):
             raise DivergenceError("the parameters blew up")
-        self.safeguard.succeeded()
+        self.safeguard.failures = 0
 
     def undo(self) -> bool:
         """Go back to the last good weights. Say whether training may go on from there, with shorter steps."""
@@ -198,17 +152,14 @@ class Keeper:
             self._load(self._mean)
         if self._best:
             self.restore(self._best)
-        elif self.peak.is_lost():
-            self.restore(self.peak.parameters)
-            self.peak.returned_to = True
 
     def state_dict(self) -> State:
-        kept = {"safeguard": dict(vars(self.safeguard)), "peak": dict(vars(self.peak)), "best": self._best}
+        kept = {"safeguard": dict(vars(self.safeguard)), "best": self._best}
         average = {"stage": self._stage, "count": self._count, "mean": self._mean, "earlier": self._earlier_means}
         return self.weights() | kept | {"average": average}
 
     def load_state_dict(self, state: State) -> None:
         self.restore(state)
-        self.safeguard, self.peak = dataclasses.replace(self.safeguard, **state["safeguard"]), Peak(**state["peak"])
+        self.safeguard = dataclasses.replace(self.safeguard, **state["safeguard"])
         self._stage, self._count, self._mean = (state["average"][name] for name in ("stage", "count", "mean"))
         self._best, self._earlier_means = state["best"], state["average"]["earlier"]

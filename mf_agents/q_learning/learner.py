@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mf_agents.common.diagnostics import Course, Diagnostics, diagnose, reward_scale
+from mf_agents.common.diagnostics import Diagnostics, diagnose, reward_scale
 from mf_agents.common.errors import DivergenceError
 from mf_agents.common.learner import State
 from mf_agents.q_learning.data import Episodes, Estimate, stages_left
@@ -83,8 +83,8 @@ class QLearner:
                 f"Training diverged in round {self._round}: {cause}. The agent keeps its last good parameters. "
                 "Lower learning_rate, or play more agents a round."
             ) from None
-        if isinstance(self.loop.update, MinibatchAdam):
-            self.model.count_step(self.loop.update.step_size)
+        if self.model.gain_left and isinstance(self.loop.update, MinibatchAdam):
+            self.model.gain_left.steps += self.loop.update.step_size
         if self._settings.validate_every and self._round % self._settings.validate_every == 0:
             metrics |= self._validate()
         if findings := self.model.findings():
@@ -112,12 +112,12 @@ class QLearner:
         return {f"validation_{name}": value for name, value in figures.items() if name != "clipped_share"}
 
     def has_converged(self, progress: float) -> bool:
-        if not (batch := self._batch):
+        if not ((batch := self._batch) and (gain_left := self.model.gain_left)):
             return False
         self._batch, agents = None, math.ceil(_COMPARED / batch.reward_rates[..., 0].numel())
         if not (q_values := self.loop.keeper.stage_q_values(batch.first_agents(agents), progress)):
             return False
-        bound, diagnostics = self.model.end_stage(q_values, stages_left(batch.progress)), self.diagnose()
+        bound, diagnostics = gain_left.end_stage(q_values, stages_left(batch.progress)), self.diagnose()
         return bool(diagnostics and not diagnostics.doubts and bound < self._settings.tolerance * self._reward_scale())
 
     def _reward_scale(self) -> float:
@@ -128,9 +128,8 @@ class QLearner:
         self.loop.keeper.finish()
 
     def diagnose(self) -> Diagnostics | None:
-        findings, keeper = self.model.findings(), self.loop.keeper
-        course = Course(self._round, keeper.safeguard.undone, keeper.peak.returned_to)
-        return findings and diagnose(findings, course, self._reward_scale(), self._settings.tolerance)
+        findings, undone = self.model.findings(), self.loop.keeper.safeguard.undone
+        return findings and diagnose(findings, self._round, undone, self._reward_scale(), self._settings.tolerance)
 
     def _policy(self, step: int, states: Array) -> Distribution:
         self._actor = self._actor or self.model.actor(self.loop.population.flow, None)

@@ -147,12 +147,12 @@ def _to_format_4(state: State) -> State:
     if config["algo"] != "q":
         return state
     count, flat, guard = learner["average"]["count"], learner["average"]["mean"], learner["safeguard"]
+    del learner["peak"], guard["earlier"], guard["calm_rounds"]
     mean = {"model": _with_parameters(learner["model"], flat) if count else {}, "flow": learner["flow"]}
     if config["model"] == "neural":
         kinds = [each[0] for each in state["task"]["record"]["state_coordinates"]]
         circles = np.array([kind == "Periodic" for kind in kinds] or [False] * state["task"]["state_dim"])
-        kept = learner, mean, learner["best"], guard["good"], *guard["earlier"], learner["peak"]["parameters"]
-        for each in kept:
+        for each in (learner, mean, learner["best"], guard["good"]):
             if each.get("model"):
                 each["model"] = _networks_to_format_4(each["model"], each["flow"][0][:, 0], circles)
         if config["update"] != CUSTOM:  # its moments have the old networks' shapes

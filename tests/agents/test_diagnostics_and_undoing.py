@@ -9,7 +9,6 @@ from conftest import IMPACT, PORTFOLIO, QUADRATIC, no_warnings, own_problem
 
 import mf_envs
 from mf_agents import DivergenceError, QLearning, load
-from mf_agents.q_learning.keeping import Peak
 from mf_agents.q_learning.updates.minibatch import MinibatchAdam
 
 SHORT = {"seed": 0, "parameters": {"steps": 5}}
@@ -78,18 +77,6 @@ def test_a_bad_round_is_undone_and_learning_goes_on(wreck, shift, undone):
     assert agent.evaluate().exploitability < 0.02
 
 
-@pytest.mark.parametrize(("wrecked", "back_to"), [({15, 18}, [15, 6]), ({15, 30}, [15, 30])], ids=["soon", "late"])
-def test_a_relapse_goes_back_further_than_the_parameters_that_led_to_it(wreck, wrecked, back_to):
-    def keep(progress):
-        weights.append(agent._learner.model.gibbs.network.last.bias.detach().clone())
-
-    wreck(wrecked, torch.nan)
-    agent, weights = QLearning(QUADRATIC, **SHORT, settings=QUICK), [None, None]  # by the round that plays them
-    agent.learn(6000, callback=keep)
-    for undone, good in zip(sorted(wrecked), back_to, strict=True):
-        assert torch.equal(weights[undone + 1], weights[good])
-
-
 @pytest.mark.parametrize("short_of_the_end", [0, 1])
 def test_a_wreck_at_the_very_end_is_not_the_result(wreck, short_of_the_end):
     def learnt():
@@ -100,7 +87,7 @@ def test_a_wreck_at_the_very_end_is_not_the_result(wreck, short_of_the_end):
     assert learnt().evaluate().exploitability < whole.evaluate().exploitability + 0.05
 
 
-def test_a_planner_that_slides_away_returns_to_its_best_policy_and_says_so(monkeypatch, tmp_path):
+def test_a_planner_that_slides_away_says_so(monkeypatch):
     def step(self, model, batch, real=MinibatchAdam.step):
         if batch.progress < 0.3:
             return real(self, model, batch)
@@ -108,24 +95,9 @@ def test_a_planner_that_slides_away_returns_to_its_best_policy_and_says_so(monke
         return torch.zeros(batch.reward_rates.shape)
 
     monkeypatch.setattr(MinibatchAdam, "step", step)
-    agent = QLearning(QUADRATIC, "mfc", **SHORT, settings=QUICK)
-    start = agent.evaluate().regret
-    agent.learn(20_000, callback=lambda progress: progress.transitions < 16_000).save(tmp_path)
-    assert agent.evaluate().regret > start and not agent.diagnostics.undone_rounds
-    with pytest.warns(UserWarning, match="Do not trust.*went back to its best policy"):
-        agent = load(tmp_path).resume()
-    assert agent.evaluate().regret < start / 2
-
-
-@pytest.mark.parametrize("noise", [np.random.Generator.standard_normal, lambda rng, count: -rng.pareto(3, count)])
-def test_a_lucky_round_is_no_peak_to_return_to(noise):
-    def is_lost(seed):
-        peak = Peak()
-        for index, reward in enumerate(noise(np.random.default_rng(seed), 200)):
-            peak.add(reward, {"round": index}, late=index >= 140)
-        return peak.is_lost()
-
-    assert sum(map(is_lost, range(100))) <= 1
+    with pytest.warns(UserWarning, match="Do not trust.*still changing"):
+        agent = QLearning(QUADRATIC, "mfc", **SHORT, settings=QUICK).learn(20_000)
+    assert not agent.diagnostics.undone_rounds
 
 
 def test_a_run_that_fails_again_and_again_stops_with_its_last_good_policy(wreck):

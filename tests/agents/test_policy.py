@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from mf_agents.common.learner import EnvSpaces
-from mf_agents.q_learning.models.neural.gain import GainLeft
+from mf_agents.q_learning.gain import GainLeft
 from mf_agents.q_learning.models.neural.inputs import Inputs
 from mf_agents.q_learning.models.neural.policy import PolicyNetwork
 from mf_envs.definition.record import PublicRecord

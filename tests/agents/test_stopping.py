@@ -11,7 +11,7 @@ from conftest import IMPACT, PORTFOLIO, QUADRATIC, no_warnings, own_problem
 from mf_agents import QLearning, load
 from mf_agents.agents import q_agent
 from mf_agents.common.diagnostics import reward_scale
-from mf_agents.q_learning.models.neural.gain import GainLeft
+from mf_agents.q_learning.gain import GainLeft
 from mf_envs.definition.record import PublicRecord
 
 SHORT = {"seed": 0, "parameters": {"steps": 4}}
@@ -95,7 +95,7 @@ def test_the_gain_is_the_temperature_times_the_divergence_and_its_bound_adds_the
     for _ in range(4):
         gain.add(torch.zeros(4, 8), torch.ones(4, 8, 2), torch.ones(4, 8, 1))
     actions = torch.randn(4, 1, 50_000, generator=generator)
-    bound = gain.end_stage([-0.3 * (actions - mean) ** 2 / 2 for mean in means])
+    bound = gain.end_stage([-0.3 * (actions - mean) ** 2 / 2 for mean in means], 0)
     assert gain.estimate() == pytest.approx(0.3 * 2.0 * 0.1**2 / 2, rel=0.03)
     assert bound == pytest.approx(factor * gain.estimate(), rel=0.1)
 
@@ -106,7 +106,7 @@ def gain_after_a_shift(shift):
     gain, actions = GainLeft(record, 100), torch.randn(4, 1, 4000, 100, generator=torch.Generator().manual_seed(0))
     for _ in range(4):
         gain.add(torch.zeros(4, 8), torch.ones(4, 8, 200), torch.ones(4, 8, 1))
-    gain.end_stage([-record.temperature * (actions - mean).square().sum(dim=-1) / 2 for mean in (shift, 0.0)])
+    gain.end_stage([-record.temperature * (actions - mean).square().sum(dim=-1) / 2 for mean in (shift, 0.0)], 0)
     return gain.estimate() / (record.temperature * record.horizon)
 
 

@@ -12,6 +12,7 @@ from mf_agents.common.diagnostics import Findings
 from mf_agents.common.learner import EnvSpaces, State
 from mf_agents.q_learning.data import Episodes, Estimate, Points, Round
 from mf_agents.q_learning.distributions import Distribution, Gaussian
+from mf_agents.q_learning.gain import GainLeft
 from mf_agents.q_learning.martingale import Batch
 from mf_envs.interface import Array
 
@@ -24,8 +25,8 @@ class LoopModel(nn.Module):
 
     knows_terminal_reward = False
     perturbs = False
-    sees_its_objective = False  # a round's mean reward is what it maximises
     is_averaged = False
+    gain_left: GainLeft | None = None  # it takes a model that `is_averaged`
 
     def __init__(self, task: EnvSpaces) -> None:
         super().__init__()
@@ -83,13 +84,6 @@ class LoopModel(nn.Module):
     def prepare(self, batch: Batch, played: Round) -> Batch:
         """A last look at the round before the update."""
         return batch
-
-    def count_step(self, size: float) -> None:
-        """The update asked for this share of a whole step of policy iteration."""
-
-    def end_stage(self, q_values: list[Tensor], stages_left: int) -> float:
-        """The most that it may still gain, if it `is_averaged`. `q_values` are the last stages' mean policies'."""
-        raise NotImplementedError
 
     def findings(self) -> Findings | None:
         """What held-out data say of the model, if it tests itself."""

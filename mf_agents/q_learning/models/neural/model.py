@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +12,11 @@ from torch import Tensor
 from mf_agents.common.diagnostics import Findings
 from mf_agents.common.learner import EnvSpaces, State
 from mf_agents.q_learning.data import Episodes, Estimate, Points, Round
+from mf_agents.q_learning.gain import GainLeft
 from mf_agents.q_learning.martingale import Batch
 from mf_agents.q_learning.models.base import Actor, LoopModel
 from mf_agents.q_learning.models.neural import corrections, first_policy
 from mf_agents.q_learning.models.neural.dynamics_model import DynamicsModel, Observed
-from mf_agents.q_learning.models.neural.gain import GainLeft
 from mf_agents.q_learning.models.neural.groups import GroupedPaths
 from mf_agents.q_learning.models.neural.inputs import Inputs
 from mf_agents.q_learning.models.neural.mixture import Mixture
@@ -32,8 +31,6 @@ from mf_envs.interface import Array, Objective, spawn_rng
 _CHUNK = 4096
 _PERTURBED_ROUNDS = 60
 _PERTURB_EVERY = 4  # rounds
-# In stages before the cap. A planner settles on the game, until it has evidence of the externality.
-_EARLIEST_STOP = {False: 7, True: 4}
 
 
 class NeuralModel(LoopModel):
@@ -44,6 +41,7 @@ class NeuralModel(LoopModel):
     """
 
     is_averaged = True
+    gain_left: GainLeft
 
     def __init__(
         self, task: EnvSpaces, objective: Objective, width: int, control_variate: bool, generator: torch.Generator
@@ -55,10 +53,9 @@ class NeuralModel(LoopModel):
         self.critic = ValueNetwork(self.inputs, width, generator)
         self.gibbs = PolicyNetwork(task, self.inputs, width, generator)
         self.dynamics_model = DynamicsModel(task, width, self._planner or self._lone, generator)
-        self._gain_left, self._own_value = GainLeft(task.record, task.action_dim), OwnValue()
+        self.gain_left, self._own_value = GainLeft(task.record, task.action_dim, self._planner), OwnValue()
         self.register_load_state_dict_post_hook(self._own_value.forget_fit)
         self.perturbs = not self._lone and (self._planner or control_variate)
-        self.sees_its_objective = self._planner and not self._lone
 
     def value(self, points: Points) -> Tensor:
         return self.critic(self.inputs, points.steps, points.states, points.extras["features"])
@@ -115,7 +112,7 @@ class NeuralModel(LoopModel):
     def prepare(self, batch: Batch, played: Round) -> Batch:
         self._follow_data(batch, played.begins_stage)
         if played.begins_stage:
-            self._gain_left.begin_stage(not batch.progress)
+            self.gain_left.begin_stage(not batch.progress)
         seen, present = self._learn_step(batch, played)
         features = features_around(self.inputs, present, batch.points.states)
         points = dataclasses.replace(batch.points, extras={"features": features})
@@ -199,15 +196,7 @@ class NeuralModel(LoopModel):
                 found.append((self.value(points), scores, points.states))
         values, scores, states = (torch.cat(parts).flatten(1, 2) for parts in zip(*found, strict=True))
         returns = batch.returns(batch.reward_rates - batch.record.temperature * log_probs)
-        self._gain_left.add(returns[:-1].flatten(1) - values, scores, states)
-
-    def count_step(self, size: float) -> None:
-        self._gain_left.steps += size
-
-    def end_stage(self, q_values: list[Tensor], stages_left: int) -> float:
-        bound = self._gain_left.end_stage(q_values)
-        # The last stage lowers the rate, which removes a bias that hard problems keep and that no estimate sees.
-        return math.inf if stages_left == 1 or stages_left > _EARLIEST_STOP[self._planner] else bound
+        self.gain_left.add(returns[:-1].flatten(1) - values, scores, states)
 
     def measures(self, episodes: Episodes) -> dict[str, float]:
         return {}
@@ -218,10 +207,10 @@ class NeuralModel(LoopModel):
             return None
         moves = tuple(model.moves.unexplained.chunk(2)[0].tolist())
         rewards = model.unexplained_rewards()
-        return Findings(*rewards, moves, self._planner or self._lone, self._gain_left.estimate())
+        return Findings(*rewards, moves, self._planner or self._lone, self.gain_left.estimate())
 
     def _remembered(self) -> dict[str, Any]:
-        return {"dynamics_model": self.dynamics_model, "gain_left": self._gain_left, "own_value": self._own_value}
+        return {"dynamics_model": self.dynamics_model, "gain_left": self.gain_left, "own_value": self._own_value}
 
     def memory(self) -> State:
         return {name: part.state_dict() for name, part in self._remembered().items()}

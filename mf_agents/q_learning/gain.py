@@ -22,11 +22,13 @@ _SMALLEST_RATIO = 0.25
 _SIGNIFICANT = 3.0  # standard errors
 _LARGEST_CHANGE = 4.0  # of a log density. A draw from the policy's far edge must not decide
 _SLOWEST = 0.75  # the ratio of one stage's change to the last one's
+# In stages before the cap. A planner settles on the game, until it has evidence of the externality.
+_EARLIEST_STOP = {False: 7, True: 4}
 
 
 class GainLeft:
-    def __init__(self, record: PublicRecord, action_dim: int) -> None:
-        self._record, self._action_dim = record, action_dim
+    def __init__(self, record: PublicRecord, action_dim: int, is_planner: bool = False) -> None:
+        self._record, self._action_dim, self._earliest_stop = record, action_dim, _EARLIEST_STOP[is_planner]
         # The first steps stand alone, since a crowd that starts at one point is decided there.
         shares = (torch.arange(record.steps, dtype=torch.float64) / record.steps).sqrt()
         self._stretch = (shares * _STRETCHES).long().unique(return_inverse=True)[1]
@@ -54,8 +56,11 @@ class GainLeft:
         """That of the last stage to end, or before that the gradient's alone. None after too few rounds."""
         return self._from_gradient() if self._latest is None and self._rounds >= _FEWEST_ROUNDS else self._latest
 
-    def end_stage(self, q_values: list[Tensor]) -> float:
-        """Renew the estimate. Return a bound, which sums the changes to come as a geometric series."""
+    def end_stage(self, q_values: list[Tensor], stages_left: int) -> float:
+        """Renew the estimate, from q under the last stages' mean policies.
+
+        Return a bound to stop on, which sums the changes to come as a geometric series.
+        """
         if self._rounds < _FEWEST_ROUNDS:
             return math.inf
         record, largest = self._record, _LARGEST_CHANGE * math.sqrt(self._action_dim)
@@ -72,6 +77,9 @@ class GainLeft:
         beyond = divergence / math.expm1(min(self.steps, 1)) ** 2 if self.steps else 0.0
         beyond = min(beyond, record.temperature * record.horizon * self._action_dim)
         self._latest = max(divergence, beyond, self._from_gradient())
+        # The last stage lowers the rate, which removes a bias that hard problems keep and that no estimate sees.
+        if stages_left == 1 or stages_left > self._earliest_stop:
+            return math.inf
         ratio = min(product(0, -1) / (product(0, 0) + 1e-30), _SLOWEST)
         return max(self._latest, divergence * (ratio / (1 - ratio)) ** 2)
 
