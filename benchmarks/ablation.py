@@ -5,6 +5,7 @@ goes on where it was. To measure a changed learner, delete that file first.
 """
 
 import argparse
+import dataclasses
 import json
 from collections.abc import Iterator
 
@@ -16,16 +17,19 @@ from switches import SWITCHES
 
 FIGURES = raw.RESULTS / "ablation.jsonl"
 _SETTINGS = {"min_rounds": 120}  # fewer than by default, so that cohorts stay large on these budgets
+_CROWD = Case("CrowdAversion", parameters={"steps": 25})
 # Each has a budget that leaves it short of its best, where a mechanism shows most.
 PROBLEMS = {
     "Toll": (Case("Toll"), "mfg", 800_000),
     "Liquidation": (Case("Liquidation"), "mfg", 800_000),
     "Stripes": (Case("Stripes"), "mfc", 1_000_000),
     "Congestion": (Case("Congestion"), "mfc", 1_200_000),
-    "Crowd": (Case("CrowdAversion", parameters={"steps": 25}), "mfc", 600_000),
-    "Lone": (Case("CrowdAversion", parameters={"steps": 25}, estimator="running-particles"), "mfg", 240_000),
+    "Crowd": (_CROWD, "mfc", 600_000),
+    "Crowd game": (_CROWD, "mfg", 1_500_000),
 }
 _OTHERS = {
+    "Lone": (dataclasses.replace(_CROWD, estimator="running-particles"), "mfg", 240_000),
+    "Portfolio": (Case("MeanVariancePortfolio", parameters={"steps": 50}), "mfg", 800_000),
     "Wide": (Case("Herd", parameters={"limits": (-500.0, 4.0)}), "mfg", 100_000),
     "Correlated": (Case("RotatedImpact", parameters={"copies": 3, "unlike": 10.0}), "mfg", 500_000),
     "Forty": (Case("RotatedImpact", parameters={"copies": 40}), "mfg", 600_000),
@@ -51,10 +55,12 @@ _ONLY = {
     "the gate in time": ("Forty",),
     "the externality": _PLANNERS,
     "Fourier features in the reward's model": (*_PLANNERS, "Lone"),
-    "the Kotz shape": ("Crowd", "Lone", "Forty"),
-    "the shear": ("Crowd", "Lone", "Correlated"),
+    "the Kotz shape": ("Crowd", "Crowd game", "Forty"),
+    "the shear": ("Crowd", "Crowd game", "Correlated"),
     "the correction for a stale population": ("Lone",),
     "the shorter trace of q": ("Lone", "Small steps"),
+    "the weights of remote agents": (*PROBLEMS, "Portfolio"),
+    "the limit on outliers": (*PROBLEMS, "Portfolio"),
     "narrowing the first policy": ("Liquidation", "Crowd", "Wide"),
 }
 

@@ -145,7 +145,7 @@ def _gap(agent: Agent, run: Run) -> tuple[float, float | None]:
     if run.case.problem == "RotatedImpact":
         return problems.RotatedImpact(**run.case.parameters).gap_of_each_copy(agent, run.objective), None
     # The default sample would leave the crowd's game an error of a third of its target.
-    is_crowd = (run.case.problem, run.objective, run.budget) == ("CrowdAversion", "mfg", None)
+    is_crowd = (run.case.problem, run.objective, run.case.estimator) == ("CrowdAversion", "mfg", None)
     score = agent.evaluate(seed=run.seed, episodes=_CROWD_EPISODES if is_crowd else None)
     return (
         (score.regret, score.stderr) if run.objective == "mfc" else (score.exploitability, score.exploitability_stderr)
