@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from raw import ROOT
+from raw import ROOT, checkout
 
 from mf_envs.registry import BUILT_IN, problem_class
 
@@ -79,12 +79,10 @@ def ratio(sources: list[Path], setup: str, work: str, turns: int) -> float:
 
 
 def main(commit: str, text: str = "") -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        packed = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
-        subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
+    with checkout(commit) as other:
         for name, *case in cases():
             if text in name:
-                print(f"{ratio([ROOT, Path(folder)], *case):5.2f}  {name}", flush=True)
+                print(f"{ratio([ROOT, other], *case):5.2f}  {name}", flush=True)
 
 
 if __name__ == "__main__":

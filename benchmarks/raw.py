@@ -1,11 +1,13 @@
 """The raw figures in `results/`: a line of JSON for each finished run, with the commit and command that made it."""
 
+import contextlib
 import json
 import multiprocessing
 import os
 import platform
 import re
 import subprocess
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -44,6 +46,14 @@ def measured(path: Path, measure: Callable[[Any], Row], runs: Iterable[Any], job
         for row in pool.imap_unordered(measure, runs):
             append(path, row | source)
             yield row
+
+
+@contextlib.contextmanager
+def checkout(commit: str) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        packed = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
+        subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
+        yield Path(folder)
 
 
 def markdown(lines: list[list[str]]) -> str:
