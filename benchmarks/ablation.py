@@ -29,6 +29,7 @@ PROBLEMS = {
 }
 _OTHERS = {
     "Lone": (dataclasses.replace(_CROWD, estimator="running-particles"), "mfg", 240_000),
+    "Full crowd": (Case("CrowdAversion"), "mfg", 12_000_000),
     "Portfolio": (Case("MeanVariancePortfolio", parameters={"steps": 50}), "mfg", 800_000),
     "Wide": (Case("Herd", parameters={"limits": (-500.0, 4.0)}), "mfg", 100_000),
     "Correlated": (Case("RotatedImpact", parameters={"copies": 3, "unlike": 10.0}), "mfg", 500_000),
@@ -59,6 +60,9 @@ _ONLY = {
     "the shear": ("Crowd", "Crowd game", "Correlated"),
     "the correction for a stale population": ("Lone",),
     "the shorter trace of q": ("Lone", "Small steps"),
+    "the critic's densities": (*PROBLEMS, "Full crowd"),
+    "Sobol draws": (*PROBLEMS, "Full crowd"),
+    "the distance from the start": (*PROBLEMS, "Full crowd"),
     "the weights of remote agents": (*PROBLEMS, "Portfolio"),
     "the limit on outliers": (*PROBLEMS, "Portfolio"),
     "narrowing the first policy": ("Liquidation", "Crowd", "Wide"),
