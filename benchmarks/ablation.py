@@ -30,7 +30,7 @@ PROBLEMS = {
 _OTHERS = {
     "Lone": (dataclasses.replace(_CROWD, estimator="running-particles"), "mfg", 240_000),
     "Full crowd": (Case("CrowdAversion"), "mfg", 12_000_000),
-    "Portfolio": (Case("MeanVariancePortfolio", parameters={"steps": 50}), "mfg", 800_000),
+    "Portfolio": (Case("MeanVariancePortfolio"), "mfg", 12_000_000),
     "Wide": (Case("Herd", parameters={"limits": (-500.0, 4.0)}), "mfg", 100_000),
     "Correlated": (Case("RotatedImpact", parameters={"copies": 3, "unlike": 10.0}), "mfg", 500_000),
     "Forty": (Case("RotatedImpact", parameters={"copies": 40}), "mfg", 600_000),
