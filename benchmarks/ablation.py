@@ -36,7 +36,6 @@ _OTHERS = {
     "Forty": (Case("RotatedImpact", parameters={"copies": 40}), "mfg", 600_000),
     "Small steps": (Case("PriceImpact", parameters={"steps": 300}), "mfc", 600_000),
     # The six seldom set off a safeguard. These do.
-    "Short Tournament": (Case("Tournament"), "mfc", 100_000),
     "Short Congestion": (Case("Congestion"), "mfc", 100_000),
     "Short crowd": (Case("CrowdAversion"), "mfc", 200_000),
     "Short lone": (Case("CrowdAversion", estimator="running-particles"), "mfg", 400_000),
@@ -51,7 +50,7 @@ _PLANNERS = ("Stripes", "Congestion", "Crowd")
 _ONLY = {
     "nothing": (*PROBLEMS, *_OTHERS, *_MARKETS),
     "the method of moments": tuple(_MARKETS),
-    "undoing": _SHORT[1:],
+    "undoing": _SHORT,
     "the lower rate of wide layers": ("Forty",),
     "the gate in time": ("Forty",),
     "the externality": _PLANNERS,
