@@ -60,7 +60,6 @@ _ONLY = {
     "the correction for a stale population": ("Lone",),
     "the shorter trace of q": ("Lone", "Small steps"),
     "the critic's densities": (*PROBLEMS, "Full crowd"),
-    "Sobol draws": (*PROBLEMS, "Full crowd"),
     "the distance from the start": (*PROBLEMS, "Full crowd"),
     "the weights of remote agents": (*PROBLEMS, "Portfolio"),
     "the limit on outliers": (*PROBLEMS, "Portfolio"),

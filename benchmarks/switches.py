@@ -13,7 +13,6 @@ import torch
 from mf_agents.q_learning import assembly, keeping, soap
 from mf_agents.q_learning.models import low_rank
 from mf_agents.q_learning.models.neural import corrections, first_policy, inputs, policy, predictor, value
-from mf_agents.q_learning.models.neural.mixture import Mixture
 from mf_agents.q_learning.models.neural.model import NeuralModel
 from mf_agents.q_learning.updates import minibatch, moments, trust_region
 
@@ -63,7 +62,6 @@ SWITCHES = {
     "the Kotz shape": _set(policy, _MAX_LOG_SHARPNESS=0.0),
     "the shear": Switch(built=lambda learner: learner.model.gibbs.shear.requires_grad_(False)),
     "the mixture": _set(policy, _SIDE_LOGIT=-60.0),
-    "Sobol draws": _set(Mixture, _even_draws=Mixture.draws),
     "narrowing the first policy": _set(first_policy, narrow=lambda *_: None),
     "Fourier features of the state": _set(inputs, _WAVE_HEIGHT=0.0),
     "the distance from the start": _set(inputs, _REACH=0.0),

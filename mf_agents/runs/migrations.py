@@ -197,6 +197,7 @@ def _networks_to_format_4(weights: dict[str, Array], flow: Array, circles: Array
     weights["inputs.frequencies"] = 3 * _frequencies(8, dim) / weights["inputs.normalised.scale"]
     for name in (f"critic.network.{layer}.{part}" for layer in ("last", "direct") for part in ("weight", "bias")):
         weights[name] = np.concatenate([weights[name], np.zeros((dim, *weights[name].shape[1:]), np.float32)])
+    weights["critic.uses_densities"] = np.ones((), np.float32)
     spreads = np.hypot(flow.std(axis=1), 0.1 * weights["inputs.normalised.scale"])
     weights = {name: array for name, array in weights.items() if not name.startswith("critic.own.")}
     return weights | {"inputs.means": flow.mean(axis=1), "inputs.spreads": spreads}

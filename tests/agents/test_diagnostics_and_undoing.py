@@ -77,6 +77,13 @@ def test_a_bad_round_is_undone_and_learning_goes_on(wreck, shift, undone):
     assert agent.evaluate().exploitability < 0.02
 
 
+def test_frequent_undoing_does_not_stop_the_learning(wreck):
+    """As when a few agents stray in many rounds, and only more learning can bring them back."""
+    wreck(range(2, 1000, 6), torch.nan)
+    agent = QLearning(IMPACT, **SHORT).learn(60_000)
+    assert agent.diagnostics.undone_rounds > 25 and agent.evaluate().exploitability < 0.08
+
+
 @pytest.mark.parametrize("short_of_the_end", [0, 1])
 def test_a_wreck_at_the_very_end_is_not_the_result(wreck, short_of_the_end):
     def learnt():

@@ -25,12 +25,11 @@ def mixture(means, stds, weights, bounds=None, log_sharpness=None, shear=0.0, co
     )
 
 
-@pytest.mark.parametrize("evenly", [False, True])
 @pytest.mark.parametrize("mean", [0.3, 0.9, 4.0, -3.0], ids=["inside", "near", "far above", "far below"])
-def test_a_component_is_a_normal_cut_at_lopsided_limits(mean, evenly):
+def test_a_component_is_a_normal_cut_at_lopsided_limits(mean):
     policy = mixture([[mean]], [[0.25]], [1.0], [[0.0], [0.8]])
     law = stats.truncnorm(-mean / 0.25, (0.8 - mean) / 0.25, mean, 0.25)
-    actions = policy._replace(evenly=evenly).sample(np.random.default_rng(0))[0]
+    actions = policy.sample(np.random.default_rng(0))[0]
     assert 0 < actions.min() < actions.max() < 0.8
     assert stats.kstest(actions[:, 0], law.cdf).statistic < 0.01
     np.testing.assert_allclose(policy.log_prob(actions), law.logpdf(actions[:, 0]), atol=1e-3)
@@ -38,17 +37,14 @@ def test_a_component_is_a_normal_cut_at_lopsided_limits(mean, evenly):
     assert policy.log_prob(np.full((COUNT, 1), 0.9))[0] == -np.inf
 
 
-@pytest.mark.parametrize("evenly", [False, True])
 @pytest.mark.parametrize(("log_sharpness", "shear"), [(0.0, 0.0), (1.0, 0.0), (0.5, 0.8)])
-def test_draws_from_cut_and_sheared_components_have_the_reported_density(log_sharpness, shear, evenly):
+def test_draws_from_cut_and_sheared_components_have_the_reported_density(log_sharpness, shear):
     components = [[-0.5, 0.2], [1.1, 1.5]], [[0.4, 0.7], [0.5, 0.3]], [0.3, 0.7]
     policy = mixture(*components, [[-1.0, 0.0], [1.0, 2.0]], log_sharpness, shear)
     cells = (np.stack(np.meshgrid(*[np.arange(200)] * 2, indexing="ij"), axis=-1) + 0.5) / 100 + [-1, 0]
     masses = np.exp(policy.log_prob(cells)) / 100**2
     assert masses.sum() == pytest.approx(1, abs=0.005)
-    counts = np.histogram2d(
-        *policy._replace(evenly=evenly).sample(np.random.default_rng(0))[0].T, bins=5, range=[[-1, 1], [0, 2]]
-    )[0]
+    counts = np.histogram2d(*policy.sample(np.random.default_rng(0))[0].T, bins=5, range=[[-1, 1], [0, 2]])[0]
     np.testing.assert_allclose(counts / COUNT, masses.reshape(5, 40, 5, 40).sum(axis=(1, 3)), atol=0.007)
     np.testing.assert_allclose(policy.mean()[0], masses @ cells.reshape(-1, 2), atol=0.01)
 
@@ -57,12 +53,6 @@ def test_draws_from_cut_and_sheared_components_have_the_reported_density(log_sha
 def test_a_components_deviation_does_not_depend_on_its_sharpness(log_sharpness):
     actions = mixture([[1.0, 1.0]], [[0.5, 3.0]], [1.0], None, log_sharpness).draws(np.random.default_rng(0))
     np.testing.assert_allclose(actions.std(axis=0), [0.5, 3.0], rtol=0.015)
-
-
-def test_each_agents_even_draw_has_the_policys_law():
-    policy, rng = mixture([[0.0]], [[1.0]], [1.0], count=8), np.random.default_rng(0)
-    firsts = [policy._replace(evenly=True).sample(rng)[0][0, 0] for _ in range(1000)]
-    assert stats.kstest(firsts, "norm").pvalue > 0.001
 
 
 @pytest.mark.parametrize(("apart", "centre"), [(0.1, 0.02), (2.0, 2.0)])

@@ -3,7 +3,7 @@ import math
 import gymnasium as gym
 import pytest
 import torch
-from conftest import CROWD, IMPACT, QUADRATIC, SYSTEMIC
+from conftest import CROWD, IMPACT, PORTFOLIO, QUADRATIC, SYSTEMIC
 
 import mf_envs
 from mf_agents import QLearning, exploitability_bound
@@ -26,6 +26,16 @@ def test_game_and_planner_each_reach_their_own_solution(env_id, objective):
 def test_the_default_trace_follows_the_number_of_steps_and_a_given_one_does_not(steps, decay):
     assert QLearning(QUADRATIC, parameters={"steps": steps})._settings.trace_decay == decay
     assert QLearning(gym.make(QUADRATIC, steps=steps), settings={"trace_decay": 0.99})._settings.trace_decay == 0.99
+
+
+@pytest.mark.parametrize("objective", ["mfg", "mfc"])
+@pytest.mark.parametrize(
+    ("env_id", "is_local"), [(CROWD, True), (IMPACT, False), (SYSTEMIC, False), (PORTFOLIO, False)]
+)
+def test_the_critic_has_densities_only_where_they_explain_the_reward(env_id, is_local, objective):
+    agent = QLearning(env_id, objective, model="neural", seed=0, parameters=COARSE, settings={"min_rounds": 4})
+    weights = agent.learn(6000)._learner.model.critic.network.direct.weight[1:4]
+    assert (weights.abs().max() > 1e-4) == is_local
 
 
 def test_the_game_is_learnt_from_a_single_environment():

@@ -15,7 +15,8 @@ from mf_agents.common.learner import State
 _FIRST, _RISING, _FEW_ROUNDS = 0.5, (20, 60), 200
 _FLOOR = 0.2
 _RESPONSE, _STEADY = 0.15, 0.1
-_RECOVERY = 1.05  # of the caution in each round, after it was halved
+# The caution's power after each round. With a steady factor, frequent undoings would stop all learning for good.
+_RECOVERY = 0.93
 
 
 class TrustRegion:
@@ -37,7 +38,7 @@ class TrustRegion:
         """`agreement` is the slope of the change that a round asks for, on the change before it."""
         haste = min(max(_FEW_ROUNDS * progress / index, 1), 3)  # a small budget cannot wait for it
         self._limit *= math.exp(_RESPONSE * haste * (min(max(agreement, -1), 1) - _STEADY))
-        self.caution = min(1.0, self.caution * _RECOVERY)
+        self.caution **= _RECOVERY
 
     def slow_down(self) -> None:
         self._limit, self.caution = min(self._limit, _FIRST), self.caution / 2

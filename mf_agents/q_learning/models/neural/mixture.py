@@ -6,9 +6,7 @@ distribution. Agents that start at one point and must scatter want such a disc. 
 then goes through the map that takes a standard normal to the component's own normal, cut off at the limits.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +34,6 @@ class Mixture(NamedTuple):
     log_sharpness: Tensor | None
     shear: Tensor | None
     bounds: Tensor
-    evenly: bool = False
 
     def log_prob(self, actions: Array) -> Array:
         rows, (low, high) = actions.reshape(-1, self.means.shape[1]), self.bounds.numpy()[..., 0]
@@ -77,42 +74,25 @@ class Mixture(NamedTuple):
         return (self.log_sharpness - log_gamma + half * log_unit + constant) - powers
 
     def sample(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        actions = self._even_draws(rng) if self.evenly else self.draws(rng)
+        actions = self.draws(rng)
         return actions, self._log_probs(actions)
 
     def draws(self, rng: np.random.Generator) -> Array:
-        """Independent actions `[N, d_a]`."""
         noise = rng.standard_normal(self.means.shape[:0:-1])
         # The noise seeds the other draws, so each call takes the same share of the caller's stream.
         rng = np.random.default_rng(noise.view(np.uint64).flat[0])
-        return self._placed(self._scores(noise, rng.standard_gamma), self._components(rng.random(len(noise))))
+        scores, levels = self._scores(noise, rng), rng.random(len(noise))
+        return self._placed(scores, (levels > np.exp(self.log_weights.numpy()[:-1]).cumsum(axis=0)).sum(axis=0))
 
-    def _even_draws(self, rng: np.random.Generator) -> Array:
-        """Each action has the policy's law, and together they cover it evenly, as shifted Sobol points do.
-
-        Chance clusters in a cohort are most of the noise in what its agents learn.
-        """
-        _, dim, count = self.means.shape
-        levels = ((_sobol_points(count, dim + 1) + rng.random(dim + 1)) % 1)[rng.permutation(count)]
-        noise = special.ndtri(levels[:, :dim].clip(1e-12, 1 - 1e-12))
-
-        def gammas(shapes: Array) -> Array:
-            return special.gammainccinv(shapes, special.gammaincc(dim / 2, np.einsum("ni,ni->n", noise, noise) / 2))
-
-        return self._placed(self._scores(noise, gammas), self._components(levels[:, dim]))
-
-    def _scores(self, noise: Array, draw_gammas: Callable[[Array], Array]) -> Array:
+    def _scores(self, noise: Array, rng: np.random.Generator) -> Array:
         """Standard normal noise gives their directions, and gamma draws their lengths."""
         if self.log_sharpness is None or self.shear is None:
             return noise
         half, softness = noise.shape[1] / 2, np.exp(-self.log_sharpness.numpy().astype(np.float64))
         log_unit = special.gammaln((half + 1) * softness) - special.gammaln(half * softness) - math.log(2 * half)
-        powers = draw_gammas(half * softness) + 1e-300
+        powers = rng.standard_gamma(half * softness) + 1e-300
         stretch = np.sqrt(np.exp(np.log(powers) * softness - log_unit) / np.einsum("ni,ni->n", noise, noise))
         return (noise * stretch[:, None]) @ np.linalg.inv(self.shear.numpy()).T
-
-    def _components(self, levels: Array) -> Array:
-        return (levels > np.exp(self.log_weights.numpy()[:-1]).cumsum(axis=0)).sum(axis=0)
 
     def mean(self) -> Array:
         """By Gauss-Hermite quadrature. Near a limit it takes each coordinate's score to be Gaussian."""
@@ -147,8 +127,3 @@ class Mixture(NamedTuple):
             scores[near] = truncation.from_normal(scores[near], below[near], above[near])[0]
         # A draw that rounds to a limit would count as clipped.
         return (mean + std * scores).clip(np.nextafter(low, high), np.nextafter(high, low))
-
-
-@functools.lru_cache(maxsize=4)
-def _sobol_points(count: int, dim: int) -> Array:
-    return torch.quasirandom.SobolEngine(dim).draw(count, dtype=torch.float64).numpy()

@@ -23,7 +23,7 @@ from mf_agents.q_learning.models.neural.mixture import Mixture
 from mf_agents.q_learning.models.neural.own_value import OwnValue
 from mf_agents.q_learning.models.neural.perturbations import Perturbations, Perturbed
 from mf_agents.q_learning.models.neural.policy import PolicyNetwork
-from mf_agents.q_learning.models.neural.value import ValueNetwork, features_around
+from mf_agents.q_learning.models.neural.value import ValueNetwork
 from mf_agents.q_learning.models.neural.value_derivatives import value_derivatives
 from mf_envs.definition.coordinates import Finite
 from mf_envs.interface import Array, Objective, spawn_rng
@@ -69,7 +69,7 @@ class NeuralModel(LoopModel):
         return np.zeros((count, 0))
 
     def actor(self, estimate: Estimate, tests: Array | None) -> Actor:
-        return lambda step, states, which: self._policy(step, states)._replace(evenly=tests is not None)
+        return lambda step, states, which: self._policy(step, states)
 
     @torch.inference_mode()
     def _policy(self, step: int, states: Array) -> Mixture:
@@ -82,7 +82,7 @@ class NeuralModel(LoopModel):
         if self._planner:
             raise ValueError("This planner has no estimate of an agent's own value yet. Let it learn: agent.learn().")
         among = GroupedPaths(own[None], torch.as_tensor(flow.states[None, step]))
-        return self.critic(self.inputs, steps, own, features_around(self.inputs, among, own[None])[0])
+        return self.critic(self.inputs, steps, own, self.critic.features(self.inputs, among, own[None])[0])
 
     def choose_start(self, play: Callable[[], Episodes | None]) -> None:
         first_policy.narrow(self.gibbs.normalised, self.task, play)
@@ -114,7 +114,9 @@ class NeuralModel(LoopModel):
         if played.begins_stage:
             self.gain_left.begin_stage(not batch.progress)
         seen, present = self._learn_step(batch, played)
-        features = features_around(self.inputs, present, batch.points.states)
+        if played.begins_stage:
+            self.critic.test_densities(self.inputs, present, batch.reward_rates)
+        features = self.critic.features(self.inputs, present, batch.points.states)
         points = dataclasses.replace(batch.points, extras={"features": features})
         batch = self._corrected(dataclasses.replace(batch, points=points), seen, present)
         self._weigh_gain_left(batch, torch.as_tensor(played.episodes.log_probs))
@@ -173,7 +175,7 @@ class NeuralModel(LoopModel):
             if moved is states:
                 near = batch.points.extras["features"][:-1]
             else:
-                near = features_around(self.inputs, grouped, moved)
+                near = self.critic.features(self.inputs, grouped, moved)
             moved = self.inputs.circles.wrapped(moved + shift)
             pieces = zip(*(each.split(length) for each in (steps, moved, near)), strict=True)
             return torch.cat([self.critic(self.inputs, *piece) for piece in pieces]) * (record.discount / record.dt)

@@ -25,11 +25,31 @@ _FEWEST_NEIGHBOURS = 32  # in a smaller population the densities are mostly nois
 class ValueNetwork(nn.Module):
     """J is known up to a constant at each step, which no policy depends on. A planner's holds the externality."""
 
+    uses_densities: Tensor
+
     def __init__(self, inputs: Inputs, width: int, generator: torch.Generator) -> None:
         super().__init__()
         outputs = 1 + _DENSITIES + inputs.dim
         self.network = inputs.network(2 * inputs.dim, width, outputs, generator)
         self.normalised = RunningNormalisation(torch.zeros(1), torch.ones(1))
+        self.register_buffer("uses_densities", torch.zeros((), dtype=torch.float32))
+
+    def test_densities(self, inputs: Inputs, grouped: GroupedPaths, reward_rates: Tensor) -> None:
+        """Use them for good, once they explain half of what an agent's own state and action leave of the reward rate.
+
+        Elsewhere they only add noise, and take a quarter of the time.
+        """
+        if not self.uses_densities and _has_neighbours(inputs, grouped):
+            paths, rates = grouped.paths[:-1], reward_rates[..., None]
+            own = with_squares(paths - paths.mean(dim=(1, 2), keepdim=True))
+            both = side_by_side(own, _densities(inputs, grouped, paths[..., : inputs.dim]))
+            self.uses_densities.fill_(_residual_squares(both, rates) < _residual_squares(own, rates) / 2)
+
+    def features(self, inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Tensor:
+        """One, and the densities around these states."""
+        if self.uses_densities and _has_neighbours(inputs, grouped):
+            return side_by_side(states.new_ones(1), _densities(inputs, grouped, states))
+        return side_by_side(states.new_ones(1), states.new_zeros(*states.shape[:-1], _DENSITIES))
 
     def forward(self, inputs: Inputs, steps: Tensor, states: Tensor, features: Tensor) -> Tensor:
         outputs = self.network(inputs(steps, states, with_squares(inputs.normalised(states))))
@@ -64,11 +84,12 @@ def _offsets(inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
     return inputs.deviations(steps, states) / (inputs.normalised.scale * inputs.dim)
 
 
-def features_around(inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Tensor:
-    """One, and the densities of the population around these states, which are at or near the agents' own."""
-    one = states.new_ones(1)
-    if inputs.dim > MOST_DENSE_COORDINATES or grouped.groups.others.shape[1] < _FEWEST_NEIGHBOURS:
-        return side_by_side(one, states.new_zeros(*states.shape[:-1], _DENSITIES))
+def _has_neighbours(inputs: Inputs, grouped: GroupedPaths) -> bool:
+    return inputs.dim <= MOST_DENSE_COORDINATES and grouped.groups.others.shape[1] >= _FEWEST_NEIGHBOURS
+
+
+def _densities(inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Tensor:
+    """Those of the population around these states, which are at or near the agents' own."""
     asked = grouped.grouped(states)
     groups = grouped.groups.pick(slice(len(asked)))
     points, sources = (
@@ -78,7 +99,13 @@ def features_around(inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Te
     if groups.among:
         squares = (points - sources).square().sum(dim=-1, keepdim=True)
         sums = sums - (squares * -(4.0 ** torch.arange(_DENSITIES)) / 2).clamp(min=-40).exp()
-    return side_by_side(one, grouped.ungrouped(sums * (3.0 / (sources.shape[1] - groups.among))))
+    return grouped.ungrouped(sums * (3.0 / (sources.shape[1] - groups.among)))
+
+
+def _residual_squares(features: Tensor, targets: Tensor) -> Tensor:
+    """Of a regression with a constant, within each step."""
+    features, targets = ((x - x.mean(dim=(1, 2), keepdim=True)).flatten(1, 2).double() for x in (features, targets))
+    return (targets - features @ torch.linalg.lstsq(features, targets, driver="gelsd").solution).square().sum()
 
 
 def kernel_sums(points: Tensor, sources: Tensor, widest: float, count: int, squarings: int = 1) -> Tensor:
