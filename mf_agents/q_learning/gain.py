@@ -20,6 +20,7 @@ _STRETCHES = 20  # of time. Within one, a covariance is pooled, to cut its noise
 _FEWEST_ROUNDS = 4
 _SMALLEST_RATIO = 0.25
 _SIGNIFICANT = 3.0  # standard errors
+_MOST_NOISE = 5.0  # that standard error, in tolerances. With more, a learner could be stuck and not know
 _LARGEST_CHANGE = 4.0  # of a log density. A draw from the policy's far edge must not decide
 _SLOWEST = 0.75  # the ratio of one stage's change to the last one's
 # In stages before the cap. A planner settles on the game, until it has evidence of the externality.
@@ -54,7 +55,7 @@ class GainLeft:
 
     def estimate(self) -> float | None:
         """That of the last stage to end, or before that the gradient's alone. None after too few rounds."""
-        return self._from_gradient() if self._latest is None and self._rounds >= _FEWEST_ROUNDS else self._latest
+        return self._from_gradient()[0] if self._latest is None and self._rounds >= _FEWEST_ROUNDS else self._latest
 
     def end_stage(self, q_values: list[Tensor], stages_left: int) -> float:
         """Renew the estimate, from q under the last stages' mean policies.
@@ -76,21 +77,22 @@ class GainLeft:
         # Steps that add up to s leave exp(-s) of the way. Beyond a nat, that says nothing more.
         beyond = divergence / math.expm1(min(self.steps, 1)) ** 2 if self.steps else 0.0
         beyond = min(beyond, record.temperature * record.horizon * self._action_dim)
-        self._latest = max(divergence, beyond, self._from_gradient())
+        from_gradient, stderr = self._from_gradient()
+        self._latest = max(divergence, beyond, from_gradient)
         # The last stage lowers the rate, which removes a bias that hard problems keep and that no estimate sees.
         if stages_left == 1 or stages_left > self._earliest_stop:
             return math.inf
         ratio = min(product(0, -1) / (product(0, 0) + 1e-30), _SLOWEST)
-        return max(self._latest, divergence * (ratio / (1 - ratio)) ** 2)
+        return max(self._latest, divergence * (ratio / (1 - ratio)) ** 2, stderr / _MOST_NOISE)
 
-    def _from_gradient(self) -> float:
-        """Products of different rounds' covariances estimate their square without the noise of either."""
+    def _from_gradient(self) -> tuple[float, float]:
+        """With its standard error. Products of different rounds' covariances estimate their square without a bias."""
         means, squares = self._sums / self._rounds
         noises = (squares - means.square()) / (self._rounds - 1)
         worths = self._pooled(self._discounts[:, None]) * (self._record.temperature * self._record.dt / 2)
         worths = worths * self._bends(means, noises)
-        gain, variance = (worths * (means.square() - noises)).sum(), 2 * (worths * noises).square().sum()
-        return float(gain) if gain > _SIGNIFICANT * variance.sqrt() else 0.0
+        gain, stderr = float((worths * (means.square() - noises)).sum()), 2**0.5 * float((worths * noises).norm())
+        return gain if gain > _SIGNIFICANT * stderr else 0.0, stderr
 
     def _bends(self, means: Tensor, noises: Tensor) -> Tensor:
         """Factors that make the gain exact for a Gaussian whose variance is some ratio times the best one."""

@@ -40,9 +40,11 @@ class ValueNetwork(nn.Module):
         Elsewhere they only add noise, and take a quarter of the time.
         """
         if not self.uses_densities and _has_neighbours(inputs, grouped):
-            paths, rates = grouped.paths[:-1], reward_rates[..., None]
-            own = with_squares(paths - paths.mean(dim=(1, 2), keepdim=True))
-            both = side_by_side(own, _densities(inputs, grouped, paths[..., : inputs.dim]))
+            paths = grouped.paths[:-1]
+            densities = _densities(inputs, grouped, paths[..., : inputs.dim])
+            paths, densities, rates = (grouped.grouped(x).double() for x in (paths, densities, reward_rates[..., None]))
+            own = with_squares(paths - paths.mean(dim=1, keepdim=True))
+            both = torch.cat([own, densities], dim=-1)
             self.uses_densities.fill_(_residual_squares(both, rates) < _residual_squares(own, rates) / 2)
 
     def features(self, inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Tensor:
@@ -103,8 +105,8 @@ def _densities(inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Tensor:
 
 
 def _residual_squares(features: Tensor, targets: Tensor) -> Tensor:
-    """Of a regression with a constant, within each step."""
-    features, targets = ((x - x.mean(dim=(1, 2), keepdim=True)).flatten(1, 2).double() for x in (features, targets))
+    """Of a regression with a constant, within each group."""
+    features, targets = (x - x.mean(dim=1, keepdim=True) for x in (features, targets))
     return (targets - features @ torch.linalg.lstsq(features, targets, driver="gelsd").solution).square().sum()
 
 
