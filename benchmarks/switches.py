@@ -67,6 +67,9 @@ SWITCHES = {
     "the distance from the start": _set(inputs, _REACH=0.0),
     "the gate in time": Switch(built=_without_gates),
     "the critic's densities": _set(value, _FEWEST_NEIGHBOURS=math.inf),
+    "the test of those densities": _set(
+        value.ValueNetwork, test_densities=lambda self, *_: self.uses_densities.fill_(1)
+    ),
     "the critic's fit within a step": Switch(built=lambda learner: setattr(learner.loop.update, "_relative", False)),
     "SOAP's eigenbasis": _set(soap, _LONGEST_SIDE=0),
     "GAE": Switch(((minibatch, "_WARM_UP_ROUNDS", 1e-9),), {"trace_decay": 0}),

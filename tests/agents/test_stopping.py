@@ -100,6 +100,20 @@ def test_the_gain_is_the_temperature_times_the_divergence_and_its_bound_adds_the
     assert bound == pytest.approx(factor * gain.estimate(), rel=0.1)
 
 
+def test_a_policy_that_holds_still_has_a_bound_as_wide_as_its_gradient_is_noisy():
+    def bound(noise):
+        record, generator = gym.make(IMPACT, steps=4).unwrapped.public_record, torch.Generator().manual_seed(0)
+        gain = GainLeft(record, 1)
+        for _ in range(20):
+            advantages, scores, states = torch.randn(4, 64, 4, generator=generator).split([1, 2, 1], dim=-1)
+            gain.add(noise * advantages[..., 0], scores, states)
+        found = gain.end_stage([torch.zeros(4, 1, 64)] * 3, 0)
+        assert gain.estimate() == 0
+        return found
+
+    assert bound(0.001) < 1e-6 and bound(1) > 0.01
+
+
 def gain_after_a_shift(shift):
     """Of each of 100 coordinates, in nats."""
     record = gym.make(IMPACT, steps=4).unwrapped.public_record
