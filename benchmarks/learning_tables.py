@@ -1,6 +1,5 @@
 """From the learner's raw figures to the manual's tables."""
 
-import math
 import statistics
 
 import raw
@@ -12,8 +11,7 @@ OBJECTIVES = {"mfg": "game", "mfc": "planner"}
 def blocks() -> dict[str, str]:
     rows = raw.read(raw.RESULTS / "learning.jsonl")
     rows.sort(key=lambda row: (row["case"], row["seed"], row["budget"] or 0))
-    tables = {"full runs": _full_runs, "short runs": _short_runs, "verdicts": _verdicts}
-    return {name: raw.markdown(lines(rows)) for name, lines in tables.items()}
+    return {"full runs": raw.markdown(_full_runs(rows)), "short runs": raw.markdown(_short_runs(rows))}
 
 
 def figure(value: float) -> str:
@@ -57,19 +55,3 @@ def _short_runs(rows: list[Row]) -> list[list[str]]:
         ends = "; ".join(f"{row['budget']:,}: {_gap(row)}" for row in group)
         lines.append([*names, figure(group[0]["start"]), ends])
     return lines
-
-
-def _verdicts(rows: list[Row]) -> list[list[str]]:
-    lines = [["`stop_reason`", "Warned", "Runs", "Within target", "Up to 3 times", "Beyond", "The worst, in targets"]]
-    for reason, warned in sorted({(row["stop_reason"], row["warned"]) for row in rows}, key=_in_order):
-        group = [row for row in rows if (row["stop_reason"], row["warned"]) == (reason, warned)]
-        ratios = [row["gap"] / row["target"] for row in group]
-        counts = [sum(low < ratio <= high for ratio in ratios) for low, high in ((-math.inf, 1), (1, 3), (3, math.inf))]
-        worst = group[ratios.index(max(ratios))]
-        where = f"{figure(max(ratios))}: {worst['case']}, {OBJECTIVES[worst['objective']]}"
-        lines.append([reason, "yes" if warned else "no", *map(str, (len(group), *counts)), where])
-    return lines
-
-
-def _in_order(verdict: tuple[str, bool]) -> tuple[int, bool]:
-    return ("converged", "cap", "budget").index(verdict[0]), verdict[1]

@@ -45,7 +45,7 @@ class GainLeft:
         """`advantages` `[K, N]` are in units of reward. `scores` is `[K, N, 2 d_a]`, and `states` `[K, N, d]`."""
         record = self._record
         advantages = (advantages - advantages.mean(dim=1, keepdim=True)) / (record.temperature * record.dt)
-        scores, states = _standard(scores), _standard(states - states.mean(dim=1, keepdim=True))
+        scores, states = _standard(scores), _standard(states)
         weighted = advantages[..., None] * scores
         with_states = weighted[..., : scores.shape[2] // 2].transpose(1, 2) @ states / states.shape[1]
         found = torch.cat([weighted.mean(dim=1), with_states.flatten(1)], dim=1).double()
@@ -115,4 +115,6 @@ class GainLeft:
 
 
 def _standard(values: Tensor) -> Tensor:
+    """Scaled without centring, skewed scores would have a mean, which turns an error of J into a false gradient."""
+    values = values - values.mean(dim=1, keepdim=True)
     return values / (values.square().mean(dim=1, keepdim=True).sqrt() + 1e-20)

@@ -143,7 +143,13 @@ def test_a_curved_drift_does_not_pass_for_noise_that_varies():
     """The control variate would then have to leave the square of the move out."""
     model, episodes = trained(lambda x, a: 0 * x, lambda x, a: 0.5 * np.tanh(2 * a), lambda x: 0 * x)
     seen = model.observe(episodes, None, "rounds", np.random.default_rng(1))
-    assert float(seen.variances) == pytest.approx(0.1**2, rel=0.2)
+    assert float(seen.reaches) == pytest.approx(3**0.5 * 0.1, rel=0.15)
+
+
+def test_the_value_is_read_as_far_away_as_rare_jumps_go():
+    rng = np.random.default_rng(1)
+    episodes = play(rng, lambda x, a: 0 * x, lambda x, a: 2.0 * (rng.random(x.shape) < 0.02), lambda x: 0 * x)
+    assert float(untrained().observe(episodes, None, "rounds", rng).reaches) == pytest.approx(2, rel=0.15)
 
 
 def test_many_coordinates_take_two_gradients_and_a_finite_one_its_own_values():

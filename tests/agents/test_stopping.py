@@ -131,3 +131,12 @@ def test_a_small_change_in_each_of_many_coordinates_is_worth_its_divergence():
 def test_a_larger_change_never_leaves_less_to_gain():
     gains = [gain_after_a_shift(shift) for shift in (0.3, 1, 2, 4, 16)]
     assert gains == sorted(gains)
+
+
+def test_skewed_scores_and_an_error_of_the_value_make_no_false_gradient():
+    record, rng = gym.make(IMPACT, steps=100).unwrapped.public_record, np.random.default_rng(0)
+    gain = GainLeft(record, 1)
+    for _ in range(50):
+        states, scores = torch.as_tensor(rng.normal(size=(100, 16, 1))), rng.exponential(size=(100, 16, 2)) - 1
+        gain.add(states[..., 0], torch.as_tensor(scores), states)
+    assert gain.estimate() == 0

@@ -64,7 +64,9 @@ class MinibatchAdam:
         units = errors.abs().mean(dim=(1, 2), keepdim=True)
         units = (remoteness * (units.lerp(units.mean(), _POOLED) + 1e-12)).ravel()
         targets, old, advantages = (values + errors).ravel(), q_values.ravel(), _centred(advantages) / remoteness
-        largest = self._region.limit(batch.progress, batch.round) * math.sqrt(batch.points.actions.shape[-1])
+        limit = self._region.limit(batch.progress, batch.round)
+        # Huber's loss must bend further out for a long step, or it too would hide the risk of jumps.
+        largest, bend = limit * math.sqrt(batch.points.actions.shape[-1]), _OUTLIER * max(limit, 0.5)
         wanted, self.step_size = _bounded(advantages / (record.dt * record.temperature), largest)
 
         points = batch.points.to(dtype).map(lambda x: x[:-1].expand(*advantages.shape, *x.shape[3:]).flatten(0, 2))
@@ -92,7 +94,7 @@ class MinibatchAdam:
             change = (model.q(some) - old[rows]) / record.temperature
             # Weighted by the new policy, the optimiser's own jitter does not widen the policy.
             weights = change.detach().clamp(max=2).exp()
-            loss = (weights * huber_loss(change, wanted[rows], reduction="none", delta=10.0)).mean()
+            loss = (weights * huber_loss(change, wanted[rows], reduction="none", delta=bend)).mean()
             (loss + value_loss(some, rows)).backward()
             self._optimiser.step(rate)
         for rows in minibatches * (_HEAD_START_PASSES if batch.round * agents <= _HEAD_START_EPISODES else 0):

@@ -27,7 +27,7 @@ class Observed(NamedTuple):
     met: GroupedPaths
     terminal_rewards: Tensor
     expected_moves: Tensor
-    variances: Tensor
+    reaches: Tensor
     surprises: Tensor
 
 
@@ -74,7 +74,10 @@ class DynamicsModel:
         targets = torch.cat([moves, (moves - expected).square()], dim=-1)
         show(self.moves, running, targets.flatten(0, 1))
         surprises = targets - self.moves.linear(paths[:-1]).lerp(guess, trust)
-        return Observed(met, terminal, expected, targets[..., dim:].flatten(0, 2).mean(dim=0), surprises)
+        # The nodes of three-point Gaussian quadrature. For rare jumps that is their size, far beyond the deviation.
+        squares = targets[..., dim:].flatten(0, 2).double()
+        reaches = (squares.square().sum(dim=0) / (squares.sum(dim=0) + 1e-300)).sqrt().float()
+        return Observed(met, terminal, expected, reaches, surprises)
 
     def unexplained_rewards(self) -> tuple[float, float]:
         """Shares of their variances. An inferred terminal reward may be the rate's error alone, and then is none."""

@@ -184,7 +184,7 @@ class NeuralModel(LoopModel):
         if self._planner or self._lone:
             wanted = wanted | model.swayed_coordinates()
         scale = self.inputs.normalised.scale
-        reaches = (3 * seen.variances).sqrt().clamp(0.05 * scale, scale) * wanted
+        reaches = seen.reaches.clamp(0.05 * scale, scale) * wanted
         rng = spawn_rng(self._seed, f"curvature {batch.round}")
         return value_derivatives(ahead, self.task.coordinates, states, trend - shift, reaches, rng)
 
