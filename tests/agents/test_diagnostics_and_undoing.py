@@ -91,7 +91,7 @@ def test_a_wreck_at_the_very_end_is_not_the_result(wreck, short_of_the_end):
 
     whole = learnt()
     wreck({len(whole.history) - short_of_the_end}, 30.0)
-    assert learnt().evaluate().exploitability < whole.evaluate().exploitability + 0.05
+    assert learnt().evaluate().exploitability < 2 * whole.evaluate().exploitability  # it has lost a round or two
 
 
 def test_a_planner_that_slides_away_says_so(monkeypatch):
