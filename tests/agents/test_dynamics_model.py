@@ -143,7 +143,7 @@ def test_a_curved_drift_does_not_pass_for_noise_that_varies():
     """The control variate would then have to leave the square of the move out."""
     model, episodes = trained(lambda x, a: 0 * x, lambda x, a: 0.5 * np.tanh(2 * a), lambda x: 0 * x)
     seen = model.observe(episodes, None, "rounds", np.random.default_rng(1))
-    assert float(seen.reaches) == pytest.approx(3**0.5 * 0.1, rel=0.15)
+    assert float(seen.reaches) == pytest.approx(3**0.5 * 0.1, rel=0.095)
 
 
 def test_the_value_is_read_as_far_away_as_rare_jumps_go():
