@@ -30,7 +30,7 @@ PROBLEMS = {
 _OTHERS = {
     "Lone": (dataclasses.replace(_CROWD, estimator="running-particles"), "mfg", 240_000),
     "Full crowd": (Case("CrowdAversion"), "mfg", 12_000_000),
-    "Portfolio": (Case("MeanVariancePortfolio"), "mfg", 12_000_000),
+    "Portfolio": (Case("MeanVariancePortfolio"), "mfc", 12_000_000),
     "Wide": (Case("Herd", parameters={"limits": (-500.0, 4.0)}), "mfg", 100_000),
     "Correlated": (Case("RotatedImpact", parameters={"copies": 3, "unlike": 10.0}), "mfg", 500_000),
     "Forty": (Case("RotatedImpact", parameters={"copies": 40}), "mfg", 600_000),
@@ -58,7 +58,8 @@ _ONLY = {
     "the Kotz shape": ("Crowd", "Crowd game", "Forty"),
     "the shear": ("Crowd", "Crowd game", "Correlated"),
     "the correction for a stale population": ("Lone",),
-    "the shorter trace of q": ("Lone", "Small steps"),
+    "the shorter trace of q": ("Lone", "Small steps", "Portfolio"),
+    "the terminal baseline": ("Liquidation", "Portfolio"),
     "the critic's densities": ("Stripes", "Crowd", "Crowd game", "Full crowd"),
     "the test of those densities": ("Toll", "Liquidation", "Congestion"),
     "the distance from the start": (*PROBLEMS, "Full crowd"),

@@ -74,6 +74,7 @@ SWITCHES = {
     "SOAP's eigenbasis": _set(soap, _LONGEST_SIDE=0),
     "GAE": Switch(((minibatch, "_WARM_UP_ROUNDS", 1e-9),), {"trace_decay": 0}),
     "the shorter trace of q": _set(minibatch, _AGENTS_A_STEP=0),
+    "the terminal baseline": _set(minibatch, _AGENTS_A_SLOPE=math.inf),
     "the trace's warm-up": _set(minibatch, _WARM_UP_ROUNDS=1e-9),
     "the critic's extra passes": _set(minibatch, _HEAD_START_PASSES=0),
     "the trust region": _set(trust_region.TrustRegion, limit=lambda *_: 1e9, follow=lambda *_: None),
