@@ -8,6 +8,7 @@ from conftest import CROWD, IMPACT, PORTFOLIO, QUADRATIC, SYSTEMIC
 import mf_envs
 from mf_agents import QLearning, exploitability_bound
 from mf_agents.q_learning.soap import Soap
+from mf_agents.q_learning.updates.minibatch import _terminal_baseline
 
 COARSE = {"steps": 10}
 
@@ -26,6 +27,15 @@ def test_game_and_planner_each_reach_their_own_solution(env_id, objective):
 def test_the_default_trace_follows_the_number_of_steps_and_a_given_one_does_not(steps, decay):
     assert QLearning(QUADRATIC, parameters={"steps": steps})._settings.trace_decay == decay
     assert QLearning(gym.make(QUADRATIC, steps=steps), settings={"trace_decay": 0.99})._settings.trace_decay == 0.99
+
+
+def test_the_terminal_baseline_takes_out_each_cohorts_slope_and_leaves_what_the_action_earned():
+    generator = torch.Generator().manual_seed(0)
+    wealth, earned = 100 + torch.randn(2, 400, generator=generator), 0.1 * torch.randn(2, 400, generator=generator)
+    states = torch.stack([wealth, torch.ones(2, 400)], dim=-1).expand(3, -1, -1, -1)  # one coordinate never varies
+    chance = torch.tensor([[2.0], [-1.0]]) * (wealth - wealth.mean(dim=1, keepdim=True))
+    baseline = _terminal_baseline(5 + chance + earned, states, 0.5)
+    assert (baseline - torch.stack([chance / 4, chance / 2, chance])).std() < 0.02
 
 
 @pytest.mark.parametrize("objective", ["mfg", "mfc"])
