@@ -66,7 +66,7 @@ SWITCHES = {
     "Fourier features of the state": _set(inputs, _WAVE_HEIGHT=0.0),
     "the distance from the start": _set(inputs, _REACH=0.0),
     "the gate in time": Switch(built=_without_gates),
-    "the critic's densities": _set(value, _FEWEST_NEIGHBOURS=math.inf),
+    "the critic's densities": _set(value, _has_neighbours=lambda *_: False),
     "the test of those densities": _set(
         value.ValueNetwork, test_densities=lambda self, *_: self.uses_densities.fill_(1)
     ),

@@ -8,7 +8,7 @@ from conftest import CROWD, IMPACT, PORTFOLIO, QUADRATIC, SYSTEMIC
 import mf_envs
 from mf_agents import QLearning, exploitability_bound
 from mf_agents.q_learning.soap import Soap
-from mf_agents.q_learning.updates.minibatch import _terminal_baseline
+from mf_agents.q_learning.updates.minibatch import _slope, _terminal_baseline
 
 COARSE = {"steps": 10}
 
@@ -29,6 +29,15 @@ def test_the_default_trace_follows_the_number_of_steps_and_a_given_one_does_not(
     assert QLearning(gym.make(QUADRATIC, steps=steps), settings={"trace_decay": 0.99})._settings.trace_decay == 0.99
 
 
+def test_the_agreement_between_rounds_counts_only_as_far_as_noise_allows():
+    change, noise = torch.randn(2, 50, 4096, generator=torch.Generator().manual_seed(0))
+    clear, noisy = (
+        torch.tensor([_slope(0.8 * each + size * other, each) for each, other in zip(change, noise, strict=True)])
+        for size in (1, 200)
+    )
+    assert clear.mean() == pytest.approx(0.8, abs=0.02) and noisy.std() < 0.2  # least squares would give 3
+
+
 def test_the_terminal_baseline_takes_out_each_cohorts_slope_and_leaves_what_the_action_earned():
     generator = torch.Generator().manual_seed(0)
     wealth, earned = 100 + torch.randn(2, 400, generator=generator), 0.1 * torch.randn(2, 400, generator=generator)
@@ -42,9 +51,10 @@ def test_the_terminal_baseline_takes_out_each_cohorts_slope_and_leaves_what_the_
 @pytest.mark.parametrize(
     ("env_id", "is_local"), [(CROWD, True), (IMPACT, False), (SYSTEMIC, False), (PORTFOLIO, False)]
 )
-def test_the_critic_has_densities_only_where_they_explain_the_reward(env_id, is_local, objective):
+@pytest.mark.parametrize("budget", [6000, 800], ids=["large cohorts", "small cohorts"])
+def test_the_critic_has_densities_only_where_they_explain_the_reward(env_id, is_local, objective, budget):
     agent = QLearning(env_id, objective, model="neural", seed=0, parameters=COARSE, settings={"min_rounds": 4})
-    weights = agent.learn(6000)._learner.model.critic.network.direct.weight[1:4]
+    weights = agent.learn(budget)._learner.model.critic.network.direct.weight[1:4]
     assert (weights.abs().max() > 1e-4) == is_local
 
 

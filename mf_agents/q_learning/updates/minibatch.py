@@ -28,6 +28,7 @@ _HEAD_START_EPISODES, _HEAD_START_PASSES = 2400, 3
 _AGENTS_A_STEP = 10  # of q's trace. J must learn from far ahead, but to q each later increment is mostly noise
 _FEWEST_MINIBATCHES = 6
 _AGENTS_A_SLOPE = 10  # in a cohort, for each state coordinate
+_SLOPE_VARIANCE = 0.25  # the prior's, for the agreement between rounds
 _COMPARED = 4  # agents at one step
 _POOLED = 0.1  # a step's errors of J count by their own size, with this share of all the steps'
 _REMOTE = 8.0  # in the population's variance. A weight that falls sooner leaves its tails unlearnt
@@ -136,9 +137,11 @@ def _q_with(model: Model, weights: Tensor, points: Points) -> Tensor:
 
 
 def _slope(wanted: Tensor, change: Tensor) -> float:
+    """Shrunk towards zero by its own noise, which would otherwise send the trust region on a random walk."""
     change = change.clamp(-3, 3)  # a draw from the policy's far edge must not decide it
     change = change - change.mean()
-    return float((wanted @ change / (change @ change + 1e-20)).nan_to_num())
+    terms = wanted * change / (change @ change + 1e-20)
+    return float((terms.sum() / (1 + terms.square().sum() / _SLOPE_VARIANCE)).nan_to_num())
 
 
 def _remoteness(states: Tensor) -> Tensor:

@@ -19,7 +19,6 @@ _PAIRS_AT_ONCE = 70_000
 
 _DENSITIES, _UNITS = 3, 64
 MOST_DENSE_COORDINATES = 3  # with more, a cohort is too thin for an agent to have neighbours
-_FEWEST_NEIGHBOURS = 32  # in a smaller population the densities are mostly noise
 
 
 class ValueNetwork(nn.Module):
@@ -45,7 +44,9 @@ class ValueNetwork(nn.Module):
             paths, densities, rates = (grouped.grouped(x).double() for x in (paths, densities, reward_rates[..., None]))
             own = with_squares(paths - paths.mean(dim=1, keepdim=True))
             both = torch.cat([own, densities], dim=-1)
-            self.uses_densities.fill_(_residual_squares(both, rates) < _residual_squares(own, rates) / 2)
+            pooled = math.ceil(3 * both.shape[2] / both.shape[1])  # a small cohort alone would be overfitted
+            with_them, without = (_residual_squares(each, rates, pooled) for each in (both, own))
+            self.uses_densities.fill_(with_them < without / 2)
 
     def features(self, inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Tensor:
         """One, and the densities around these states."""
@@ -87,7 +88,7 @@ def _offsets(inputs: Inputs, steps: Tensor, states: Tensor) -> Tensor:
 
 
 def _has_neighbours(inputs: Inputs, grouped: GroupedPaths) -> bool:
-    return inputs.dim <= MOST_DENSE_COORDINATES and grouped.groups.others.shape[1] >= _FEWEST_NEIGHBOURS
+    return inputs.dim <= MOST_DENSE_COORDINATES and grouped.groups.others.shape[1] > 1
 
 
 def _densities(inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Tensor:
@@ -104,9 +105,12 @@ def _densities(inputs: Inputs, grouped: GroupedPaths, states: Tensor) -> Tensor:
     return grouped.ungrouped(sums * (3.0 / (sources.shape[1] - groups.among)))
 
 
-def _residual_squares(features: Tensor, targets: Tensor) -> Tensor:
-    """Of a regression with a constant, within each group."""
-    features, targets = (x - x.mean(dim=1, keepdim=True) for x in (features, targets))
+def _residual_squares(features: Tensor, targets: Tensor, pooled: int) -> Tensor:
+    """Of a regression with a constant for each group, and the same slopes for `pooled` successive groups."""
+    features, targets = (
+        (x - x.mean(dim=1, keepdim=True))[len(x) % pooled :].reshape(-1, pooled * x.shape[1], x.shape[2])
+        for x in (features, targets)
+    )
     return (targets - features @ torch.linalg.lstsq(features, targets, driver="gelsd").solution).square().sum()
 
 
