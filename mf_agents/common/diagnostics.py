@@ -20,6 +20,7 @@ class Findings(NamedTuple):
     unexplained_moves: tuple[float, ...]
     relies_on_rewards: bool
     gain_left: float | None
+    gain_stderr: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,8 @@ def diagnose(findings: Findings, rounds: int, undone: int, scale: float, toleran
         doubts.append("it has had too few rounds to tell whether its policy has settled")
     elif gain > max(_MOST_GAIN, tolerance) * scale:
         doubts.append(f"its policy is still changing, and could gain about {_roughly(gain)} more")
+    elif findings.gain_stderr > scale:
+        doubts.append("its rounds are too few or too noisy to tell whether its policy has settled")
     shares = {"reward rate": findings.unexplained_reward, "terminal reward": findings.unexplained_terminal_reward}
     for name, missed in shares.items():
         if findings.relies_on_rewards and missed > _MOST_UNEXPLAINED:

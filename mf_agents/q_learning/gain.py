@@ -57,6 +57,10 @@ class GainLeft:
         """That of the last stage to end, or before that the gradient's alone. None after too few rounds."""
         return self._from_gradient()[0] if self._latest is None and self._rounds >= _FEWEST_ROUNDS else self._latest
 
+    def stderr(self) -> float:
+        """That of the gradient's estimate, in this stage."""
+        return self._from_gradient()[1] if self._rounds >= _FEWEST_ROUNDS else 0.0
+
     def end_stage(self, q_values: list[Tensor], stages_left: int) -> float:
         """Renew the estimate, from q under the last stages' mean policies.
 

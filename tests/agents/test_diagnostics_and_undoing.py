@@ -9,6 +9,7 @@ from conftest import IMPACT, PORTFOLIO, QUADRATIC, no_warnings, own_problem
 
 import mf_envs
 from mf_agents import DivergenceError, QLearning, load
+from mf_agents.common.diagnostics import Findings, diagnose
 from mf_agents.q_learning.updates.minibatch import MinibatchAdam
 
 SHORT = {"seed": 0, "parameters": {"steps": 5}}
@@ -46,6 +47,21 @@ def test_a_planner_that_cannot_predict_its_rewards_warns(register):
 def test_a_few_rounds_are_too_few_to_tell():
     with pytest.warns(UserWarning, match="too few rounds"):
         assert QLearning(QUADRATIC, **SHORT).learn(500).diagnostics.gain_left is None
+
+
+def test_a_run_too_noisy_to_judge_says_so(register):
+    def reward_rates(self, time, states, actions, population):
+        return {"effort": -((actions[:, 0] - 1) ** 2) / 2}
+
+    def terminal_rewards(self, states, population):
+        return {"lottery": 300 * np.sin(1e4 * states[:, 0])}
+
+    problem = register(own_problem(steps=5, reward_rates=reward_rates, terminal_rewards=terminal_rewards))
+    with pytest.warns(UserWarning, match="Do not trust.*too noisy"):
+        QLearning(problem, seed=0, settings=QUICK).learn(20_000)
+    calm = Findings(0.0, 0.0, (), False, gain_left=0.0, gain_stderr=0.5)
+    assert not diagnose(calm, 100, 0, scale=1.0, tolerance=0.01).doubts
+    assert "too noisy" in diagnose(calm, 100, 0, scale=0.1, tolerance=0.01).doubts[0]
 
 
 def test_other_models_have_no_diagnostics():

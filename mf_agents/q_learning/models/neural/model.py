@@ -208,8 +208,8 @@ class NeuralModel(LoopModel):
         if not model.rounds:
             return None
         moves = tuple(model.moves.unexplained.chunk(2)[0].tolist())
-        rewards = model.unexplained_rewards()
-        return Findings(*rewards, moves, self._planner or self._lone, self.gain_left.estimate())
+        rewards, gain = model.unexplained_rewards(), self.gain_left
+        return Findings(*rewards, moves, self._planner or self._lone, gain.estimate(), gain.stderr())
 
     def _remembered(self) -> dict[str, Any]:
         return {"dynamics_model": self.dynamics_model, "gain_left": self.gain_left, "own_value": self._own_value}
