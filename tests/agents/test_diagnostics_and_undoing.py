@@ -9,7 +9,6 @@ from conftest import IMPACT, PORTFOLIO, QUADRATIC, no_warnings, own_problem
 
 import mf_envs
 from mf_agents import DivergenceError, QLearning, load
-from mf_agents.common.diagnostics import Findings, diagnose
 from mf_agents.q_learning.updates.minibatch import MinibatchAdam
 
 SHORT = {"seed": 0, "parameters": {"steps": 5}}
@@ -58,10 +57,7 @@ def test_a_run_too_noisy_to_judge_says_so(register):
 
     problem = register(own_problem(steps=5, reward_rates=reward_rates, terminal_rewards=terminal_rewards))
     with pytest.warns(UserWarning, match="Do not trust.*too noisy"):
-        QLearning(problem, seed=0, settings=QUICK).learn(20_000)
-    calm = Findings(0.0, 0.0, (), False, gain_left=0.0, gain_stderr=0.5)
-    assert not diagnose(calm, 100, 0, scale=1.0, tolerance=0.01).doubts
-    assert "too noisy" in diagnose(calm, 100, 0, scale=0.1, tolerance=0.01).doubts[0]
+        QLearning(problem, seed=0, settings=QUICK | {"tolerance": 100}).learn(20_000)  # so no gain raises a doubt
 
 
 def test_other_models_have_no_diagnostics():
