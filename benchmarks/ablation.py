@@ -65,6 +65,8 @@ _ONLY = {
     "the distance from the start": (*PROBLEMS, "Full crowd"),
     "the weights of remote agents": (*PROBLEMS, "Portfolio"),
     "the limit on outliers": (*PROBLEMS, "Portfolio"),
+    "Huber's loss": (*PROBLEMS, "Portfolio"),
+    "shrinking that adaptation by its noise": ("Congestion", "Small steps", "Portfolio"),
     "narrowing the first policy": ("Liquidation", "Crowd", "Wide"),
 }
 

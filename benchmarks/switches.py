@@ -42,6 +42,10 @@ def _holding_layers(self: NeuralModel, batch: Any, played: Any, prepare: Any = N
     return prepare(self, batch, played)
 
 
+def _squared_loss(found: torch.Tensor, wanted: torch.Tensor, reduction: str = "mean", **_: float) -> torch.Tensor:
+    return torch.nn.functional.mse_loss(found, wanted, reduction=reduction) / 2
+
+
 def _without_gates(learner: Any) -> None:
     for part in (learner.model.critic, learner.model.gibbs):
         part.network.gate.requires_grad_(False)
@@ -79,9 +83,11 @@ SWITCHES = {
     "the critic's extra passes": _set(minibatch, _HEAD_START_PASSES=0),
     "the trust region": _set(trust_region.TrustRegion, limit=lambda *_: 1e9, follow=lambda *_: None),
     "the trust region's adaptation": _set(trust_region, _RESPONSE=0.0),
+    "shrinking that adaptation by its noise": _set(minibatch, _SLOPE_VARIANCE=math.inf),
     "longer moves at steps with more at stake": _set(minibatch, _MOST_SPREAD=1.0),
     "the weights of remote agents": _set(minibatch, _REMOTE=1e20),
     "the limit on outliers": _set(minibatch, _OUTLIER=1e9),
+    "Huber's loss": _set(minibatch, huber_loss=_squared_loss),
     "the control variate": Switch(settings={"control_variate": False}),
     "the externality": _set(corrections, externality=_no_change),
     "the correction for a stale population": _set(corrections, stale_population=_no_change),
