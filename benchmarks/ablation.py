@@ -59,7 +59,6 @@ _ONLY = {
     "the shear": ("Crowd", "Crowd game", "Correlated"),
     "the correction for a stale population": ("Lone",),
     "the shorter trace of q": ("Lone", "Small steps", "Portfolio"),
-    "the terminal baseline": ("Liquidation", "Portfolio"),
     "the critic's densities": ("Stripes", "Crowd", "Crowd game", "Full crowd"),
     "the test of those densities": ("Toll", "Liquidation", "Congestion"),
     "the distance from the start": (*PROBLEMS, "Full crowd"),

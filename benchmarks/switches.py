@@ -35,13 +35,6 @@ def _no_change(*_: object) -> corrections.Change:
     return corrections.Change(torch.zeros(1), torch.zeros(1))
 
 
-def _holding_layers(self: NeuralModel, batch: Any, played: Any, prepare: Any = NeuralModel.prepare) -> Any:
-    if batch.progress > 0.7:
-        self.gibbs.network.first.requires_grad_(False)
-        self.gibbs.network.second.requires_grad_(False)
-    return prepare(self, batch, played)
-
-
 def _squared_loss(found: torch.Tensor, wanted: torch.Tensor, reduction: str = "mean", **_: float) -> torch.Tensor:
     return torch.nn.functional.mse_loss(found, wanted, reduction=reduction) / 2
 
@@ -62,7 +55,6 @@ SWITCHES = {
     "nothing": Switch(),
     "undoing": _set(keeping, _FAR=math.inf),
     "the mean of the weights": _set(NeuralModel, is_averaged=False),
-    "training the hidden layers in the last stage": _set(NeuralModel, prepare=_holding_layers),
     "the Kotz shape": _set(policy, _MAX_LOG_SHARPNESS=0.0),
     "the shear": Switch(built=lambda learner: learner.model.gibbs.shear.requires_grad_(False)),
     "the mixture": _set(policy, _SIDE_LOGIT=-60.0),
@@ -78,13 +70,11 @@ SWITCHES = {
     "SOAP's eigenbasis": _set(soap, _LONGEST_SIDE=0),
     "GAE": Switch(((minibatch, "_WARM_UP_ROUNDS", 1e-9),), {"trace_decay": 0}),
     "the shorter trace of q": _set(minibatch, _AGENTS_A_STEP=0),
-    "the terminal baseline": _set(minibatch, _AGENTS_A_SLOPE=math.inf),
     "the trace's warm-up": _set(minibatch, _WARM_UP_ROUNDS=1e-9),
     "the critic's extra passes": _set(minibatch, _HEAD_START_PASSES=0),
     "the trust region": _set(trust_region.TrustRegion, limit=lambda *_: 1e9, follow=lambda *_: None),
     "the trust region's adaptation": _set(trust_region, _RESPONSE=0.0),
     "shrinking that adaptation by its noise": _set(minibatch, _SLOPE_VARIANCE=math.inf),
-    "longer moves at steps with more at stake": _set(minibatch, _MOST_SPREAD=1.0),
     "the weights of remote agents": _set(minibatch, _REMOTE=1e20),
     "the limit on outliers": _set(minibatch, _OUTLIER=1e9),
     "Huber's loss": _set(minibatch, huber_loss=_squared_loss),

@@ -8,7 +8,7 @@ from conftest import CROWD, IMPACT, PORTFOLIO, QUADRATIC, SYSTEMIC
 import mf_envs
 from mf_agents import QLearning, exploitability_bound
 from mf_agents.q_learning.soap import Soap
-from mf_agents.q_learning.updates.minibatch import _slope, _terminal_baseline
+from mf_agents.q_learning.updates.minibatch import _slope
 
 COARSE = {"steps": 10}
 
@@ -36,15 +36,6 @@ def test_the_agreement_between_rounds_counts_only_as_far_as_noise_allows():
         for size in (1, 200)
     )
     assert clear.mean() == pytest.approx(0.8, abs=0.02) and noisy.std() < 0.2  # least squares would give 3
-
-
-def test_the_terminal_baseline_takes_out_each_cohorts_slope_and_leaves_what_the_action_earned():
-    generator = torch.Generator().manual_seed(0)
-    wealth, earned = 100 + torch.randn(2, 400, generator=generator), 0.1 * torch.randn(2, 400, generator=generator)
-    states = torch.stack([wealth, torch.ones(2, 400)], dim=-1).expand(3, -1, -1, -1)  # one coordinate never varies
-    chance = torch.tensor([[2.0], [-1.0]]) * (wealth - wealth.mean(dim=1, keepdim=True))
-    baseline = _terminal_baseline(5 + chance + earned, states, 0.5)
-    assert (baseline - torch.stack([chance / 4, chance / 2, chance])).std() < 0.02
 
 
 @pytest.mark.parametrize("objective", ["mfg", "mfc"])

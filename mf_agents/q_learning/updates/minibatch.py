@@ -27,12 +27,10 @@ _WARM_UP_ROUNDS, _WARM_UP_SHARE = 40, 0.25
 _HEAD_START_EPISODES, _HEAD_START_PASSES = 2400, 3
 _AGENTS_A_STEP = 10  # of q's trace. J must learn from far ahead, but to q each later increment is mostly noise
 _FEWEST_MINIBATCHES = 6
-_AGENTS_A_SLOPE = 10  # in a cohort, for each state coordinate
 _SLOPE_VARIANCE = 0.25  # the prior's, for the agreement between rounds
 _COMPARED = 4  # agents at one step
 _POOLED = 0.1  # a step's errors of J count by their own size, with this share of all the steps'
 _REMOTE = 8.0  # in the population's variance. A weight that falls sooner leaves its tails unlearnt
-_MOST_SPREAD = 10.0  # a step where more is at stake than at most may move up to this many times as far
 _OUTLIER = 20.0  # mean absolute deviations; a tighter limit would hide the risk of jumps
 
 
@@ -60,10 +58,7 @@ class MinibatchAdam:
         decays = longest, min(longest, max(1 - self._agents_a_step / agents, 0))
         of_j, of_q = ((1 - (1 - decay) * min(1, warmth)) * record.discount for decay in decays)
         errors, advantages = forward_sums(increments, of_j), forward_sums(increments, of_q)
-        states = batch.points.states[:-1].to(dtype)
-        if self._relative and states.shape[2] >= _AGENTS_A_SLOPE * states.shape[3]:
-            advantages -= _terminal_baseline(increments[-1], states, of_q)
-        remoteness = _remoteness(states)
+        remoteness = _remoteness(batch.points.states[:-1].to(dtype))
         errors = _centred(errors) if self._relative else errors
         units = errors.abs().mean(dim=(1, 2), keepdim=True)
         units = (remoteness * (units.lerp(units.mean(), _POOLED) + 1e-12)).ravel()
@@ -155,18 +150,6 @@ def _remoteness(states: Tensor) -> Tensor:
     return (squares / (_REMOTE * squares.mean(dim=(1, 2), keepdim=True) + 1e-30)).clamp(min=1)
 
 
-def _terminal_baseline(last: Tensor, states: Tensor, decay: float) -> Tensor:
-    """The slope of the last increment in each cohort's states, carried back along the trace.
-
-    A terminal reward moves with its cohort's sample mean, which J does not see. That noise does not shrink with dt.
-    """
-    deviations = states - states.mean(dim=2, keepdim=True)
-    units = deviations / (deviations.norm(dim=2, keepdim=True).amax(dim=0) + 1e-20)
-    gram = units[-1].mT @ units[-1] + 0.01 * torch.eye(units.shape[-1], dtype=units.dtype)
-    slopes = torch.linalg.solve(gram, units[-1].mT @ _centred(last[None])[0, ..., None])
-    return (units @ slopes)[..., 0] * decay ** torch.arange(len(states)).flip(0)[:, None, None]
-
-
 def _centred(values: Tensor) -> Tensor:
     return values - values.mean(dim=(1, 2), keepdim=True)
 
@@ -180,7 +163,5 @@ def _bounded(changes: Tensor, largest: float) -> tuple[Tensor, float]:
     changes = _centred(changes)
     limit = _OUTLIER * mean(changes.abs())
     changes = _centred(changes.clamp(-limit, limit))
-    spreads = mean(changes.square()).sqrt()
-    limits = largest * (spreads / (spreads.median() + 1e-30)).clamp(1, _MOST_SPREAD)
-    factors = (limits / spreads).clamp(max=1)
+    factors = (largest / mean(changes.square()).sqrt()).clamp(max=1)
     return (changes * factors).ravel(), float(factors.mean())
