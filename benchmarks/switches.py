@@ -12,7 +12,7 @@ import torch
 
 from mf_agents.q_learning import assembly, keeping, soap
 from mf_agents.q_learning.models import low_rank
-from mf_agents.q_learning.models.neural import corrections, first_policy, inputs, policy, predictor, value
+from mf_agents.q_learning.models.neural import corrections, first_policy, inputs, policy, value
 from mf_agents.q_learning.models.neural.model import NeuralModel
 from mf_agents.q_learning.updates import minibatch, moments, trust_region
 
@@ -82,7 +82,6 @@ SWITCHES = {
     "the externality": _set(corrections, externality=_no_change),
     "the correction for a stale population": _set(corrections, stale_population=_no_change),
     "perturbed cohorts": _set(NeuralModel, wants_perturbations=lambda self: False),
-    "Fourier features in the reward's model": _set(predictor, _WAVES=0),
     "the lower rate of wide layers": _set(soap, _COLUMNS=math.inf),
     "the method of moments": _set(moments, _FAILS=math.inf),
     "all, with the paper's rate and units": _algorithm_1(5e-4, 1000),

@@ -185,16 +185,12 @@ def _with_inputs(weights: dict[str, Array], network: str, count: int, circles: A
     return weights | changed
 
 
-def _frequencies(count: int, dim: int) -> Array:
-    numbers = np.arange(count)
-    return np.eye(dim)[numbers % dim] * (numbers[:, None] + 1) / 4
-
-
 def _networks_to_format_4(weights: dict[str, Array], flow: Array, circles: Array) -> dict[str, Array]:
     dim = flow.shape[-1]
     for network in ("critic.network", "gibbs.network"):
         weights = _with_inputs(weights, network, dim + 16, circles) | {f"{network}.gate": np.zeros((1, 7), np.float32)}
-    weights["inputs.frequencies"] = 3 * _frequencies(8, dim) / weights["inputs.normalised.scale"]
+    frequencies = np.eye(dim)[np.arange(8) % dim] * 0.75 * np.arange(1, 9)[:, None]
+    weights["inputs.frequencies"] = frequencies / weights["inputs.normalised.scale"]
     for name in (f"critic.network.{layer}.{part}" for layer in ("last", "direct") for part in ("weight", "bias")):
         weights[name] = np.concatenate([weights[name], np.zeros((dim, *weights[name].shape[1:]), np.float32)])
     weights["critic.uses_densities"] = np.ones((), np.float32)
@@ -204,12 +200,11 @@ def _networks_to_format_4(weights: dict[str, Array], flow: Array, circles: Array
 
 
 def _dynamics_to_format_4(model: State, circles: Array) -> None:
-    for name, waves in (("rewards", 8), ("terminal", 8), ("moves", 0)):
+    for name in ("rewards", "terminal", "moves"):
         weights = _with_inputs(model["modules"], f"{name}.network.features", 0, circles)
-        weights = model["modules"] = _with_inputs(weights, f"{name}.network.head", 2 * waves, circles)
-        weights[f"{name}.network.frequencies"] = _frequencies(waves, len(circles))
+        weights = model["modules"] = _with_inputs(weights, f"{name}.network.head", 0, circles)
         model[name]["optimiser"] = _NO_MOMENTS
-        if waves:  # its linear model gains the squares, of which it has no sums
+        if name != "moves":  # its linear model gains the squares, of which it has no sums
             inputs = len(old := weights[f"{name}.linear.weights"]) - 1
             weights[f"{name}.linear.weights"] = np.pad(old, ((0, inputs), (0, 0)))
             weights[f"{name}.linear.sums"] = np.zeros((1 + 2 * inputs, 2 + 2 * inputs))

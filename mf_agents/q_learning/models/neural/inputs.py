@@ -32,7 +32,9 @@ class Inputs(nn.Module):
         self.normalised, self.circles = RunningNormalisation(torch.zeros(dim), torch.ones(dim)), Circles(task)
         self.register_buffer("means", torch.zeros(steps + 1, dim))
         self.register_buffer("spreads", torch.ones(steps + 1, dim))
-        self.register_buffer("frequencies", first_frequencies(_WAVES, dim, generator) * self.circles.is_line)
+        directions = nn.functional.normalize(torch.randn(_WAVES, dim, generator=generator), dim=1)
+        frequencies = 0.75 * torch.arange(1, _WAVES + 1)[:, None] * directions  # for coordinates of unit spread
+        self.register_buffer("frequencies", frequencies * self.circles.is_line)
         self.dim = dim
 
     def network(self, coordinates: int, width: int, outputs: int, generator: torch.Generator) -> Network:
@@ -62,12 +64,6 @@ class Inputs(nn.Module):
             self.frequencies /= self.normalised.scale
         self.means.lerp_(columns.mean(dim=-1), rate)
         self.spreads.lerp_(columns.std(dim=-1, correction=0).hypot(_LEAST_SPREAD * self.normalised.scale), rate)
-
-
-def first_frequencies(count: int, dim: int, generator: torch.Generator) -> Tensor:
-    """`[count, d]`: evenly spaced, in random directions, for coordinates of unit spread."""
-    directions = nn.functional.normalize(torch.randn(count, dim, generator=generator), dim=1)
-    return 0.75 * torch.arange(1, count + 1)[:, None] * directions
 
 
 def _clock(steps: int) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from mf_agents.q_learning.models.base import side_by_side
 from mf_agents.q_learning.models.neural.groups import Groups
-from mf_agents.q_learning.models.neural.inputs import Circles, first_frequencies
+from mf_agents.q_learning.models.neural.inputs import Circles
 from mf_agents.q_learning.models.neural.network import Network, change_with_squares, with_squares
 from mf_agents.q_learning.models.neural.normalisation import RunningNormalisation
 
@@ -20,13 +20,10 @@ _REACH = 8.0  # in the normalisation's scales: one wild agent must not swamp its
 class PopulationNetwork(nn.Module):
     """It asks the population what a problem can: means of learnt features, and Gaussian kernels of learnt widths.
 
-    The means also enter multiplied by features of the agent's own, which makes any smooth pairwise term. `waves`
-    counts Fourier features of the distance between two agents, for terms that rise and fall with it.
+    The means also enter multiplied by features of the agent's own, which makes any smooth pairwise term.
     """
 
-    def __init__(
-        self, circles: Circles, action_dim: int, width: int, outputs: int, waves: int, generator: torch.Generator
-    ) -> None:
+    def __init__(self, circles: Circles, action_dim: int, width: int, outputs: int, generator: torch.Generator) -> None:
         super().__init__()
         self._dim = dim = len(circles.periods)
         both = dim + action_dim
@@ -37,9 +34,7 @@ class PopulationNetwork(nn.Module):
         self.features.last.weight.data.normal_(0, 0.2, generator=generator)
         self.features.direct.weight.data[:, :both].normal_(0, 0.4 / both**0.5, generator=generator)
         self.features.direct.weight.data[:both, :both] = torch.eye(both)
-        columns = inputs + 3 * self._rank + len(_KERNEL_WIDTHS) + 2 * waves
-        self.head = Network(columns, width, outputs, generator)
-        self.frequencies = nn.Parameter(first_frequencies(waves, dim, generator) / _WIDTH_GAIN)
+        self.head = Network(inputs + 3 * self._rank + len(_KERNEL_WIDTHS), width, outputs, generator)
         widths = torch.tensor(_KERNEL_WIDTHS, dtype=torch.float32)[:, None].repeat(1, dim) * max(1, dim / 2) ** 0.5
         self.log_widths = nn.Parameter(widths.log() / _WIDTH_GAIN)
 
@@ -65,18 +60,16 @@ class PopulationNetwork(nn.Module):
             mass, own_weight, sums = weights.sum(dim=1, keepdim=True), weights[:, :count], weights.mT @ shown
         if groups.among:
             mass, sums, near = mass - own_weight, sums - own_weight * own, near - own_weight
-        sizes, leading = [rank, *[len(self.frequencies)] * 2], 2 * groups.own.shape[2] + 1
-        (means, cosines, sines), (own, cos, sin) = (sums / mass).split(sizes, dim=-1), own.split(sizes, dim=-1)
+        means, kernels, leading = sums / mass, near / mass * _KERNEL_GAIN, 2 * groups.own.shape[2] + 1
         partners, factors = factors.split(rank, dim=-1)
-        kernels = side_by_side(near / mass, cosines * cos + sines * sin, sines * cos - cosines * sin) * _KERNEL_GAIN
         return side_by_side(
             inputs[..., :leading], own * factors, means, means * partners, kernels, inputs[..., leading:]
         )
 
     def _features(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Those whose means are taken, and the factors of products."""
-        features, angles = self.features(inputs), inputs[..., : self._dim] @ (_WIDTH_GAIN * self.frequencies.T)
-        return torch.cat([features[..., : self._rank], angles.cos(), angles.sin()], -1), features[..., self._rank :]
+        features = self.features(inputs)
+        return features[..., : self._rank], features[..., self._rank :]
 
     def _inputs(self, times: Tensor, agents: Tensor) -> tuple[Tensor, Tensor]:
         scaled, states = self.normalised(agents).clamp(-_REACH, _REACH), agents[..., : self._dim]
@@ -107,5 +100,4 @@ class PopulationNetwork(nn.Module):
         if (change := self.normalised.follow(agents, first)) and not first:
             for network in (self.features, self.head):
                 network.change_inputs(*change_with_squares(*change))
-            self.frequencies.data *= change[0][: self._dim]
             self.log_widths.data -= change[0][: self._dim].log() * self.circles.is_line / _WIDTH_GAIN

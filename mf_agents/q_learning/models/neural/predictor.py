@@ -14,7 +14,6 @@ from mf_agents.q_learning.models.neural.regression import LinearFit
 from mf_agents.q_learning.soap import Soap
 
 _MEMORY, _RATE = 0.96, 0.2
-_WAVES = 8
 _FEW_COORDINATES = 4  # of the state and the action
 _SIGNIFICANT = 4.0  # standard errors
 _NEGLIGIBLE = 2e-3  # of a target's scale
@@ -60,8 +59,7 @@ class Predictor(nn.Module):
     ) -> None:
         super().__init__()
         of_moves = targets > 1  # a reward is one figure, and a move has a mean and a spread
-        # Rewards are exact. In the noise of the moves, more to fit would be more to get wrong.
-        self.network = PopulationNetwork(circles, action_dim, width, targets, 0 if of_moves else _WAVES, generator)
+        self.network = PopulationNetwork(circles, action_dim, width, targets, generator)
         # Costs are often quadratic, and noise is often in proportion to a holding or to the state.
         self.linear = LinearFit(len(circles.periods) + action_dim, targets, memory=0.98, squares=True)
         self.normalised = RunningNormalisation(torch.zeros(targets), torch.ones(targets))
