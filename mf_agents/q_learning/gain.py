@@ -20,7 +20,7 @@ _STRETCHES = 20  # of time. Within one, a covariance is pooled, to cut its noise
 _FEWEST_ROUNDS = 4
 _SMALLEST_RATIO = 0.25
 _SIGNIFICANT = 3.0  # standard errors
-_MOST_NOISE = 5.0  # that standard error, in tolerances. With more, a learner could be stuck and not know
+_MOST_NOISE = 2.0  # that standard error, in tolerances. With more, a learner could be stuck and not know
 _LARGEST_CHANGE = 4.0  # of a log density. A draw from the policy's far edge must not decide
 _SLOWEST = 0.75  # the ratio of one stage's change to the last one's
 # In stages before the cap. A planner settles on the game, until it has evidence of the externality.
