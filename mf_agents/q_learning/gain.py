@@ -23,13 +23,14 @@ _SIGNIFICANT = 3.0  # standard errors
 _MOST_NOISE = 2.0  # that standard error, in tolerances. With more, a learner could be stuck and not know
 _LARGEST_CHANGE = 4.0  # of a log density. A draw from the policy's far edge must not decide
 _SLOWEST = 0.75  # the ratio of one stage's change to the last one's
-# In stages before the cap. A planner settles on the game, until it has evidence of the externality.
+# In stages before the cap. A policy that rests on the population's learnt effect can settle before that is right.
 _EARLIEST_STOP = {False: 7, True: 4}
 
 
 class GainLeft:
-    def __init__(self, record: PublicRecord, action_dim: int, is_planner: bool = False) -> None:
-        self._record, self._action_dim, self._earliest_stop = record, action_dim, _EARLIEST_STOP[is_planner]
+    def __init__(self, record: PublicRecord, action_dim: int) -> None:
+        self._record, self._action_dim = record, action_dim
+        self.awaits_population_effect = False  # the model says so anew in each round
         # The first steps stand alone, since a crowd that starts at one point is decided there.
         shares = (torch.arange(record.steps, dtype=torch.float64) / record.steps).sqrt()
         self._stretch = (shares * _STRETCHES).long().unique(return_inverse=True)[1]
@@ -84,7 +85,7 @@ class GainLeft:
         from_gradient, stderr = self._from_gradient()
         self._latest = max(divergence, beyond, from_gradient)
         # The last stage lowers the rate, which removes a bias that hard problems keep and that no estimate sees.
-        if stages_left == 1 or stages_left > self._earliest_stop:
+        if stages_left == 1 or stages_left > _EARLIEST_STOP[self.awaits_population_effect]:
             return math.inf
         ratio = min(product(0, -1) / (product(0, 0) + 1e-30), _SLOWEST)
         return max(self._latest, divergence * (ratio / (1 - ratio)) ** 2, stderr / _MOST_NOISE)

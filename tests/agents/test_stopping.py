@@ -52,6 +52,16 @@ def test_a_budget_is_spent_whatever_the_tolerance():
     assert agent.stop_reason == "budget" and agent.transitions > 11_500 and agent.config.timesteps == 12_000
 
 
+@pytest.mark.parametrize(("objective", "pull", "waits"), [("mfg", 0, False), ("mfg", 6, True), ("mfc", 0, True)])
+def test_a_run_that_rests_on_the_populations_effect_plays_longer(register, objective, pull, waits):
+    def drift(self, time, states, actions, population):
+        return actions + pull * population.mean_action
+
+    env_id = register(own_problem(steps=4, drift=drift))
+    agent = QLearning(env_id, objective, seed=0, settings=SMALL | {"tolerance": 100, "min_rounds": 150}).learn()
+    assert agent.stop_reason == "converged" and (agent.transitions > 0.2 * 48_000) == waits
+
+
 def test_a_learner_that_hardly_moves_has_not_converged():
     with pytest.warns(UserWarning, match="still changing"):
         agent = QLearning(IMPACT, **SHORT, settings=SMALL | {"learning_rate": 1e-7}).learn()

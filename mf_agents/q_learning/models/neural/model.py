@@ -53,7 +53,7 @@ class NeuralModel(LoopModel):
         self.critic = ValueNetwork(self.inputs, width, generator)
         self.gibbs = PolicyNetwork(task, self.inputs, width, generator)
         self.dynamics_model = DynamicsModel(task, width, self._planner or self._lone, generator)
-        self.gain_left, self._own_value = GainLeft(task.record, task.action_dim, self._planner), OwnValue()
+        self.gain_left, self._own_value = GainLeft(task.record, task.action_dim), OwnValue()
         self.register_load_state_dict_post_hook(self._own_value.forget_fit)
         self.perturbs = not self._lone and (self._planner or control_variate)
 
@@ -199,6 +199,9 @@ class NeuralModel(LoopModel):
         values, scores, states = (torch.cat(parts).flatten(1, 2) for parts in zip(*found, strict=True))
         returns = batch.returns(batch.reward_rates - batch.record.temperature * log_probs)
         self.gain_left.add(returns[:-1].flatten(1) - values, scores, states)
+        self.gain_left.awaits_population_effect = self._planner or bool(
+            self.dynamics_model.moves.of_population.trust().any()
+        )
 
     def measures(self, episodes: Episodes) -> dict[str, float]:
         return {}
