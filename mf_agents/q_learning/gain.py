@@ -30,7 +30,6 @@ _EARLIEST_STOP = {False: 7, True: 4}
 class GainLeft:
     def __init__(self, record: PublicRecord, action_dim: int) -> None:
         self._record, self._action_dim = record, action_dim
-        self.awaits_population_effect = False  # the model says so anew in each round
         # The first steps stand alone, since a crowd that starts at one point is decided there.
         shares = (torch.arange(record.steps, dtype=torch.float64) / record.steps).sqrt()
         self._stretch = (shares * _STRETCHES).long().unique(return_inverse=True)[1]
@@ -62,7 +61,7 @@ class GainLeft:
         """That of the gradient's estimate, in this stage."""
         return self._from_gradient()[1] if self._rounds >= _FEWEST_ROUNDS else 0.0
 
-    def end_stage(self, q_values: list[Tensor], stages_left: int) -> float:
+    def end_stage(self, q_values: list[Tensor], stages_left: int, rests_on_population: bool = False) -> float:
         """Renew the estimate, from q under the last stages' mean policies.
 
         Return a bound to stop on, which sums the changes to come as a geometric series.
@@ -85,7 +84,7 @@ class GainLeft:
         from_gradient, stderr = self._from_gradient()
         self._latest = max(divergence, beyond, from_gradient)
         # The last stage lowers the rate, which removes a bias that hard problems keep and that no estimate sees.
-        if stages_left == 1 or stages_left > _EARLIEST_STOP[self.awaits_population_effect]:
+        if stages_left == 1 or stages_left > _EARLIEST_STOP[rests_on_population]:
             return math.inf
         ratio = min(product(0, -1) / (product(0, 0) + 1e-30), _SLOWEST)
         return max(self._latest, divergence * (ratio / (1 - ratio)) ** 2, stderr / _MOST_NOISE)

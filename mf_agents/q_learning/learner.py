@@ -117,7 +117,8 @@ class QLearner:
         self._batch, agents = None, math.ceil(_COMPARED / batch.reward_rates[..., 0].numel())
         if not (q_values := self.loop.keeper.stage_q_values(batch.first_agents(agents), progress)):
             return False
-        bound, diagnostics = gain_left.end_stage(q_values, stages_left(batch.progress)), self.diagnose()
+        bound = gain_left.end_stage(q_values, stages_left(batch.progress), self.model.rests_on_population())
+        diagnostics = self.diagnose()
         return bool(diagnostics and not diagnostics.doubts and bound < self._settings.tolerance * self._reward_scale())
 
     def _reward_scale(self) -> float:

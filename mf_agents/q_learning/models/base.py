@@ -70,6 +70,10 @@ class LoopModel(nn.Module):
     def choose_start(self, play: Callable[[], Episodes | None]) -> None:
         """Before the first round. `play` plays the present policy, and gives None if that ran away or cost too much."""
 
+    def rests_on_population(self) -> bool:
+        """Whether the policy depends on a learnt effect of the population."""
+        return False
+
     def wants_perturbations(self) -> bool:
         """Whether they are worth their share of the budget now, if it `perturbs`."""
         return True

@@ -87,6 +87,9 @@ class NeuralModel(LoopModel):
     def choose_start(self, play: Callable[[], Episodes | None]) -> None:
         first_policy.narrow(self.gibbs.normalised, self.task, play)
 
+    def rests_on_population(self) -> bool:
+        return self._planner or bool(self.dynamics_model.moves.of_population.trust().any())
+
     def wants_perturbations(self) -> bool:
         rounds = self.dynamics_model.rounds + 1
         if self.dynamics_model.moves.is_used:  # moves are noisy, so a network needs many of them
@@ -199,9 +202,6 @@ class NeuralModel(LoopModel):
         values, scores, states = (torch.cat(parts).flatten(1, 2) for parts in zip(*found, strict=True))
         returns = batch.returns(batch.reward_rates - batch.record.temperature * log_probs)
         self.gain_left.add(returns[:-1].flatten(1) - values, scores, states)
-        self.gain_left.awaits_population_effect = self._planner or bool(
-            self.dynamics_model.moves.of_population.trust().any()
-        )
 
     def measures(self, episodes: Episodes) -> dict[str, float]:
         return {}
