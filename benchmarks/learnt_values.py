@@ -1,6 +1,6 @@
 """The learnt value function on PriceImpact, by its id and through `adapt`: `python benchmarks/learnt_values.py`.
 
-It takes about a quarter of an hour on two cores, and goes on where it was stopped.
+It takes about ten minutes on two cores, and goes on where it was stopped.
 """
 
 import runpy
@@ -14,7 +14,13 @@ import mf_envs
 from mf_agents import QLearning
 
 _ID = "PriceImpact-v0"
-_CASES = (("id", "mfg", None), ("id", "mfc", None), ("id", "mfc", 320), ("adapt", "mfg", None), ("adapt", "mfc", None))
+_CASES = (
+    ("id", "mfg", None),
+    ("id", "mfc", None),
+    ("id", "mfc", 0.002),
+    ("adapt", "mfg", None),
+    ("adapt", "mfc", None),
+)
 
 
 def measure(key: raw.Row) -> raw.Row:
@@ -22,7 +28,7 @@ def measure(key: raw.Row) -> raw.Row:
     if key["source"] == "adapt":
         traders = runpy.run_path(str(raw.ROOT / "examples" / "own_simulator.py"))["Traders"]
         env = mf_envs.adapt(traders, horizon=1.0, steps=50)
-    settings = {"min_rounds": key["min_rounds"]} if key["min_rounds"] else {}
+    settings = {"tolerance": key["tolerance"]} if key["tolerance"] else {}
     agent = QLearning(env, objective, seed=key["seed"], settings=settings).learn()
     exact, score = mf_envs.solve(_ID, objective), mf_envs.evaluate(_ID, agent, seed=key["seed"])
     # The middle 80% of the solution's population, which is Gaussian, at every step.
@@ -40,7 +46,7 @@ def measure(key: raw.Row) -> raw.Row:
 def main(jobs: int = 2) -> None:
     path = raw.RESULTS / "learnt_values.jsonl"
     keys = [
-        dict(zip(("source", "objective", "min_rounds"), case, strict=True), seed=seed)
+        dict(zip(("source", "objective", "tolerance"), case, strict=True), seed=seed)
         for seed in range(3)
         for case in _CASES
     ]
