@@ -8,13 +8,11 @@ from paper_tables import paper_runs
 from mf_agents.experiments.paper.tables import PRINTED_ERRORS
 from mf_agents.experiments.spread import spread
 
-_PORTFOLIO = "MeanVariancePortfolio"
 _GROUPS = {
     "Congestion": ("Congestion",),
-    "The four linear-quadratic problems": (_PORTFOLIO, "LinearQuadratic", "PriceImpact", "SystemicRisk"),
+    "The four linear-quadratic problems": ("MeanVariancePortfolio", "LinearQuadratic", "PriceImpact", "SystemicRisk"),
     "The four other problems": ("Kuramoto", "Tournament", "Flocking", "Savings"),
 }
-_FULL_RUNS = {_PORTFOLIO: f"{_PORTFOLIO}, `steps=50`"}
 
 
 def blocks() -> dict[str, str]:
@@ -36,7 +34,7 @@ def _networks() -> list[list[str]]:
     learnt, lines = raw.read(raw.RESULTS / "learning.jsonl"), []
 
     def gap(problem: str, objective: str) -> float:
-        key = _FULL_RUNS.get(problem, problem), objective, None
+        key = problem, objective, None
         return _median([row for row in learnt if (row["case"], row["objective"], row["budget"]) == key], "gap")
 
     for objective, whose, measure in (("mfg", "game", "exploitability"), ("mfc", "planner", "regret")):

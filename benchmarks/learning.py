@@ -1,6 +1,6 @@
 """Measure the default learner against the solutions, and write the manual's tables: `python benchmarks/learning.py`.
 
-It takes about six hours on two cores. Each finished run adds a line to the raw figures, so a stopped measurement
+It takes about three hours on two cores. Each finished run adds a line to the raw figures, so a stopped measurement
 goes on where it was. To measure a changed learner, delete that file first.
 """
 

@@ -1,5 +1,6 @@
 """From the learner's raw figures to the manual's tables."""
 
+import math
 import statistics
 
 import raw
@@ -11,7 +12,9 @@ OBJECTIVES = {"mfg": "game", "mfc": "planner"}
 def blocks() -> dict[str, str]:
     rows = raw.read(raw.RESULTS / "learning.jsonl")
     rows.sort(key=lambda row: (row["case"], row["seed"], row["budget"] or 0))
-    return {"full runs": raw.markdown(_full_runs(rows)), "short runs": raw.markdown(_short_runs(rows))}
+    tables = {"full runs": _full_runs, "short runs": _short_runs, "verdicts": _verdicts}
+    made = {name: lines(rows) for name, lines in tables.items()} | {"training time": _training_time()}
+    return {name: raw.markdown(lines) for name, lines in made.items()}
 
 
 def figure(value: float) -> str:
@@ -54,4 +57,41 @@ def _short_runs(rows: list[Row]) -> list[list[str]]:
     for names, group in _groups(rows, short=True):
         ends = "; ".join(f"{row['budget']:,}: {_gap(row)}" for row in group)
         lines.append([*names, figure(group[0]["start"]), ends])
+    return lines
+
+
+def _verdicts(rows: list[Row]) -> list[list[str]]:
+    lines = [["`stop_reason`", "Warned", "Runs", "Within target", "Up to 3 times", "Beyond", "The worst, in targets"]]
+    for reason, warned in sorted({(row["stop_reason"], row["warned"]) for row in rows}, key=_in_order):
+        group = [row for row in rows if (row["stop_reason"], row["warned"]) == (reason, warned)]
+        ratios = [row["gap"] / row["target"] for row in group]
+        counts = [sum(low < ratio <= high for ratio in ratios) for low, high in ((-math.inf, 1), (1, 3), (3, math.inf))]
+        worst = group[ratios.index(max(ratios))]
+        where = f"{figure(max(ratios))}: {worst['case']}, {OBJECTIVES[worst['objective']]}"
+        lines.append([reason, "yes" if warned else "no", *map(str, (len(group), *counts)), where])
+    return lines
+
+
+def _in_order(verdict: tuple[str, bool]) -> tuple[int, bool]:
+    return ("converged", "cap", "budget").index(verdict[0]), verdict[1]
+
+
+def _training_time() -> list[list[str]]:
+    rows = raw.read(raw.RESULTS / "learning_time.jsonl")
+    others = {(row["case"], row["objective"]): row for row in rows if row["side"] != "this"}
+    pairs = [(row, others[row["case"], row["objective"]]) for row in rows if row["side"] == "this"]
+    groups = {
+        "all": pairs,
+        "those that play fewer transitions": [
+            pair for pair in pairs if pair[0]["transitions"] < pair[1]["transitions"]
+        ],
+        "the others": [pair for pair in pairs if pair[0]["transitions"] >= pair[1]["transitions"]],
+    }
+    commit = pairs[0][1]["side"]
+    lines = [["Runs", "Count", "Seconds", f"At {commit}", "Ratio", "Within target", f"At {commit}"]]
+    for name, group in groups.items():
+        seconds = [sum(pair[side]["seconds"] for pair in group) for side in (0, 1)]
+        within = [sum(pair[side]["gap"] <= pair[0]["target"] for pair in group) for side in (0, 1)]
+        ratio = f"{seconds[0] / seconds[1]:.2f}"
+        lines.append([name, str(len(group)), *(f"{each:,.0f}" for each in seconds), ratio, *map(str, within)])
     return lines

@@ -1,6 +1,6 @@
 """The default runs' time beside that of another commit: `python benchmarks/learning_time.py COMMIT`.
 
-It takes seed 0 of every default run that both have, and a little over an hour on two cores. The two commits' runs
+It takes seed 0 of every default run that both have, and about forty minutes on two cores. The two commits' runs
 alternate, two at a time, so that a busy machine slows both alike. A stopped measurement goes on where it was.
 """
 

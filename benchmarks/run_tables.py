@@ -93,14 +93,15 @@ def _libraries() -> list[list[str]]:
 
 
 def _learnt_values() -> list[list[str]]:
-    header = ["Environment", "Objective", "Transitions", "Largest error of `value`", "Exploitability, or regret"]
-    lines = [[*header, "Final mean"]]
-    groups = _grouped(_rows("learnt_values"), lambda row: (row["source"], row["objective"], row["min_rounds"] or 0))
-    for (source, objective, rounds), rows in sorted(
+    header = ["Environment", "Objective", "Millions of transitions", "Largest error of `value`"]
+    lines = [[*header, "Exploitability, or regret", "Final mean"]]
+    groups = _grouped(_rows("learnt_values"), lambda row: (row["source"], row["objective"], row["tolerance"] or 0))
+    for (source, objective, tolerance), rows in sorted(
         groups.items(), key=lambda item: (item[0][0] != "id", item[0][1] != "mfg", item[0][2])
     ):
-        made = ("by its id" if source == "id" else "through `adapt`") + f", `min_rounds={rounds}`" * bool(rounds)
-        size = f"{rows[0]['transitions'] / 1e6:.1f} million"
+        made = "by its id" if source == "id" else "through `adapt`"
+        made += f", `tolerance={tolerance}`" if tolerance else ""
+        size = ", ".join(f"{row['transitions'] / 1e6:.1f}" for row in sorted(rows, key=lambda row: row["seed"]))
         figures = _each(rows, "value_error"), _each(rows, "gap"), _each(rows, "final_mean", 3)
         lines.append([made, _WHOSE[objective], size, *figures])
     return lines
