@@ -1,5 +1,6 @@
 """From the learner's raw figures to the manual's tables."""
 
+import itertools
 import math
 import statistics
 
@@ -12,9 +13,13 @@ OBJECTIVES = {"mfg": "game", "mfc": "planner"}
 def blocks() -> dict[str, str]:
     rows = raw.read(raw.RESULTS / "learning.jsonl")
     rows.sort(key=lambda row: (row["case"], row["seed"], row["budget"] or 0))
-    tables = {"full runs": _full_runs, "short runs": _short_runs, "verdicts": _verdicts}
-    made = {name: lines(rows) for name, lines in tables.items()} | {"training time": _training_time()}
-    return {name: raw.markdown(lines) for name, lines in made.items()}
+    tables = {
+        "full runs": _full_runs(rows),
+        "short runs": _short_runs(rows),
+        "verdicts": _verdicts(rows),
+        "training time": _training_time(),
+    }
+    return {name: raw.markdown(lines) for name, lines in tables.items()}
 
 
 def figure(value: float) -> str:
@@ -62,18 +67,19 @@ def _short_runs(rows: list[Row]) -> list[list[str]]:
 
 def _verdicts(rows: list[Row]) -> list[list[str]]:
     lines = [["`stop_reason`", "Warned", "Runs", "Within target", "Up to 3 times", "Beyond", "The worst, in targets"]]
-    for reason, warned in sorted({(row["stop_reason"], row["warned"]) for row in rows}, key=_in_order):
-        group = [row for row in rows if (row["stop_reason"], row["warned"]) == (reason, warned)]
+    for _, same in itertools.groupby(sorted(rows, key=_verdict_order), key=_verdict_order):
+        group = list(same)
         ratios = [row["gap"] / row["target"] for row in group]
         counts = [sum(low < ratio <= high for ratio in ratios) for low, high in ((-math.inf, 1), (1, 3), (3, math.inf))]
         worst = group[ratios.index(max(ratios))]
         where = f"{figure(max(ratios))}: {worst['case']}, {OBJECTIVES[worst['objective']]}"
-        lines.append([reason, "yes" if warned else "no", *map(str, (len(group), *counts)), where])
+        verdict = worst["stop_reason"], "yes" if worst["warned"] else "no"
+        lines.append([*verdict, *map(str, (len(group), *counts)), where])
     return lines
 
 
-def _in_order(verdict: tuple[str, bool]) -> tuple[int, bool]:
-    return ("converged", "cap", "budget").index(verdict[0]), verdict[1]
+def _verdict_order(row: Row) -> tuple[int, bool]:
+    return ("converged", "cap", "budget").index(row["stop_reason"]), row["warned"]
 
 
 def _training_time() -> list[list[str]]:
